@@ -1,0 +1,61 @@
+"""Small array and control-flow helpers shared by every layer."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+T = TypeVar("T")
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Count = Int[Array, ""]
+
+
+def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a @ b` at full precision; accelerators round float32 products by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def dot(a: Float[Array, " k"], b: Float[Array, " k"]) -> Scalar:
+    return jnp.sum(a * b)
+
+
+def max_abs(a: Float[Array, "..."]) -> Scalar:
+    """The max norm, which is zero for an empty array."""
+    return jnp.max(jnp.abs(a), initial=0.0)
+
+
+def count(flags: Bool[Array, "..."]) -> Count:
+    return jnp.sum(flags, dtype=jnp.int32)
+
+
+def epsilon(a: Float[Array, "..."]) -> float:
+    return float(jnp.finfo(a.dtype).eps)
+
+
+def positive_or(
+    a: Float[Array, "*shape"], default: Shaped[Array, "..."] | float
+) -> Float[Array, "*shape"]:
+    """`a` where it can serve as a scale or a divisor, and `default` elsewhere."""
+    return jnp.where((a > 0) & (a < jnp.inf), a, default)
+
+
+def select(condition: Flag, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def only_if(condition: Flag, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds, and `otherwise` if not.
+
+    Under `vmap` a `cond` always runs both branches, while this loop of at most one
+    trip is skipped when no member of the batch needs it.
+    """
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda _: (jnp.array(False), compute()),
+        (condition, otherwise),
+    )[1]
