@@ -43,6 +43,14 @@ def positive_or(
     return jnp.where((a > 0) & (a < jnp.inf), a, default)
 
 
+def scatter(like: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A fixed vector with no symmetry, of entries between 1/2 and 1 in magnitude."""
+    hashed = (jnp.arange(like.size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+    hashed = (hashed ^ (hashed >> 15)) * jnp.uint32(0x85EBCA6B)
+    u = (hashed >> 16).astype(like.dtype) / 2**16
+    return jnp.where(u < 0.5, u - 1, u)
+
+
 def select(condition: Flag, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

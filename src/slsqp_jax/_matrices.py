@@ -23,13 +23,17 @@ class Jacobian(eqx.Module):
         """A' w."""
         return matmul(w, self.matrix)
 
+    def mm(self, rows: Float[Array, "k n"]) -> Float[Array, "m k"]:
+        """A rows': the product with several vectors at once."""
+        return matmul(self.matrix, rows.T)
+
     def abs_mv(self, v: Float[Array, " n"]) -> Float[Array, " m"]:
         """|A| |v|: the size of the terms that A v sums."""
-        return jnp.sum(jnp.abs(self.matrix * v[None, :]), axis=1)
+        return matmul(jnp.abs(self.matrix), jnp.abs(v))
 
     def abs_rmv(self, w: Float[Array, " m"]) -> Float[Array, " n"]:
         """|A|' |w|: the size of the terms that A' w sums."""
-        return jnp.sum(jnp.abs(self.matrix * w[:, None]), axis=0)
+        return matmul(jnp.abs(w), jnp.abs(self.matrix))
 
     def gram(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         """A diag(weights) A'."""
@@ -37,7 +41,7 @@ class Jacobian(eqx.Module):
 
     def gram_diagonal(self, weights: Float[Array, " n"]) -> Float[Array, " m"]:
         """The diagonal of `gram(weights)`."""
-        return jnp.sum(self.matrix**2 * weights[None, :], axis=1)
+        return matmul(self.matrix**2, weights)
 
 
 class AbstractSymmetric(eqx.Module):
@@ -63,19 +67,42 @@ class DenseSymmetric(AbstractSymmetric):
     def scale(self) -> Float[Array, " n"]:
         return jnp.diagonal(self.matrix)
 
+    def shifted(self, shift: Float[Array, " n"]) -> "DenseSymmetric":
+        """B + diag(shift)."""
+        return DenseSymmetric(self.matrix + jnp.diag(shift))
+
+    def dense(self) -> Float[Array, "n n"]:
+        return self.matrix
+
 
 class LowRankSymmetric(AbstractSymmetric):
-    """The positive definite matrix diag(diagonal) + rows' diag(signs) rows."""
+    """The positive definite matrix D - W' N^-1 W, with D diagonal and N small."""
 
     diagonal: Float[Array, " n"]
     rows: Float[Array, "k n"]
-    signs: Float[Array, " k"]
+    middle: Float[Array, "k k"]
+    middle_inverse: Float[Array, "k k"]
 
     def mv(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.diagonal * v + matmul(self.signs * matmul(self.rows, v), self.rows)
+        weights = matmul(self.middle_inverse, matmul(self.rows, v))
+        return self.diagonal * v - matmul(weights, self.rows)
 
     def scale(self) -> Float[Array, " n"]:
         return self.diagonal
+
+    def shifted(self, shift: Float[Array, " n"]) -> "LowRankSymmetric":
+        """B + diag(shift)."""
+        return LowRankSymmetric(
+            self.diagonal + shift, self.rows, self.middle, self.middle_inverse
+        )
+
+    def dense(self) -> Float[Array, "n n"]:
+        correction = matmul(self.rows.T, matmul(self.middle_inverse, self.rows))
+        return jnp.diag(self.diagonal) - correction
+
+
+# The forms that can be factorised.
+Explicit = DenseSymmetric | LowRankSymmetric
 
 
 class MatrixFreeSymmetric(AbstractSymmetric):

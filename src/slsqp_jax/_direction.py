@@ -1,0 +1,113 @@
+"""From an iterate to a search direction."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._arrays import Flag, Scalar, dot
+from ._config import SLSQPConfig
+from ._inner.base import AbstractInnerSolver
+from ._inner.direct import DirectSolver
+from ._matrices import Explicit, MatrixFreeSymmetric
+from ._merit.line_search import Direction
+from ._model import make_subproblem
+from ._problem import Point, Problem
+from ._qp.active_set import ActiveSetQP, QPSolution
+from ._qp.krylov import bind
+from ._qp.newton import refine
+from ._qp.prediction import PredictionRecord, starting_set
+from ._qp.subproblem import Subproblem
+from ._state import SLSQPState
+
+
+class Proposal(eqx.Module):
+    """A direction, with the subproblem it came from."""
+
+    qp: Subproblem
+    solution: QPSolution
+    direction: Direction
+    prediction: PredictionRecord
+
+    @property
+    def is_elastic(self) -> Flag:
+        """Whether the linearised constraints were inconsistent."""
+        held = self.solution.working_set[self.qp.n :] != 0
+        return jnp.any(held & (self.solution.multipliers != 0))
+
+    def refitted_multipliers(self, point: Point) -> Float[Array, " m"]:
+        """The multipliers that leave only the projected gradient at a later `point`."""
+        qp, multipliers = self.qp, self.solution.multipliers
+        gradient = point.gradient - point.jacobian.rmv(multipliers)
+        residual = jnp.concatenate([gradient, jnp.zeros_like(multipliers)])
+        system = qp.system(self.solution.working_set == 0, residual)
+        change = DirectSolver().solve(dataclasses.replace(system, jacobian=point.jacobian))
+        refitted = jnp.clip(multipliers + change.multipliers, qp.lower[qp.n :], qp.upper[qp.n :])
+        return jnp.where(change.converged, refitted, multipliers)
+
+
+class DirectionFinder(eqx.Module):
+    """Poses the subproblem and solves it. `krylov`, if any, solves the linear systems
+    of the exact Hessian when that is used, and otherwise those of the model."""
+
+    config: SLSQPConfig = eqx.field(static=True)
+    krylov: AbstractInnerSolver | None
+
+    def propose(self, problem: Problem, state: SLSQPState, model: Explicit) -> Proposal:
+        config, point = self.config, state.point
+        qp = make_subproblem(
+            problem,
+            point,
+            state.sizes,
+            model,
+            state.multipliers,
+            state.restoration,
+            self._proximal_weight(state.error),
+        )
+        working_set, prediction = starting_set(
+            config.lpeca, problem, point, state.multipliers, state.working_set, state.steps
+        )
+        solver = ActiveSetQP(config.qp, expand=config.lpeca.method != "lpeca")
+        if self.krylov is None or config.qp.use_exact_hvp:
+            solution = solver.solve(qp, working_set, DirectSolver().solve)
+        else:
+            inner = bind(self.krylov, config, model, model, state.error)
+            share = 1.0 if config.adaptive_cg.enabled else 1e-4
+            solution = solver.solve(qp, working_set, inner, share)
+        curvature = dot(solution.d, model.mv(solution.d))
+        if config.qp.use_exact_hvp:
+            solution, exact = self._newton(problem, state, qp, solution)
+            curvature = jnp.where(jnp.isnan(exact), curvature, exact)
+
+        def correct(error: Float[Array, " m"]) -> Float[Array, " n"]:
+            residual = jnp.concatenate([jnp.zeros_like(point.x), error])
+            return DirectSolver().solve(qp.system(solution.working_set == 0, residual)).d
+
+        nudging, nudge = state.restoration.nudge(problem, point, state.sizes)
+        d = jnp.where(nudging, nudge, solution.d)
+        direction = Direction(d, solution.multipliers, curvature, correct, nudging)
+        return Proposal(qp, solution, direction, prediction)
+
+    def _proximal_weight(self, error: Scalar) -> Scalar | None:
+        """Wright's rule (2002), which keeps convergence superlinear for tau < 1."""
+        settings = self.config.proximal
+        if settings.tau == 0:
+            return None
+        least = self.config.tolerance.atol if settings.mu_min is None else settings.mu_min
+        return jnp.clip(error**settings.tau, least, settings.mu_max)
+
+    def _newton(
+        self, problem: Problem, state: SLSQPState, qp: Subproblem, solution: QPSolution
+    ) -> tuple[QPSolution, Scalar]:
+        assert self.krylov is not None
+        restoring, x = state.restoration.active, state.point.x
+
+        def product(v: Float[Array, " n"]) -> Float[Array, " n"]:
+            exact = problem.lagrangian_hvp(x, solution.multipliers, v)
+            # Restoration minimises another function, so its step is left as it is.
+            return jnp.where(restoring, qp.hessian.mv(v), exact)
+
+        exact = MatrixFreeSymmetric(product, qp.hessian.scale())
+        inner = bind(self.krylov, self.config, exact, qp.hessian, state.error)
+        return refine(qp, solution, exact, inner)

@@ -1,0 +1,60 @@
+"""Dense damped BFGS, for few variables."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import Flag, dot, epsilon, matmul, select
+from .._knobs import K
+from .._matrices import DenseSymmetric
+from .base import AbstractHessian, Secant, lbfgs_should_skip
+
+
+class DenseState(eqx.Module):
+    """B = factor factor'. Updating the factor keeps B positive definite even when its
+    curvature falls by many decades, which subtracting from B itself would not."""
+
+    factor: Float[Array, "n n"]
+    is_guess: Flag
+
+
+class DenseBFGS(AbstractHessian[DenseState]):
+    """The BFGS update with Powell's damping, on an n x n matrix."""
+
+    def init(self, diagonal: Float[Array, " n"]) -> DenseState:
+        return DenseState(jnp.diag(jnp.sqrt(self.clip(diagonal))), jnp.array(True))
+
+    def matrix(self, state: DenseState) -> DenseSymmetric:
+        b = matmul(state.factor, state.factor.T)
+        # Covers the rounding error of the product.
+        return DenseSymmetric(b + jnp.diag(K("bshift", 4) * epsilon(b) * jnp.diagonal(b)))
+
+    def update(self, state: DenseState, secant: Secant) -> tuple[DenseState, Flag]:
+        s, y = secant.s, secant.y
+        sy, sbs = dot(s, y), dot(s, secant.predicted)
+        ratio = sy / sbs
+        if K("first", 0) == 1:
+            first = dot(y, y / jnp.sum(state.factor**2, axis=1)) / sy
+        else:
+            first = ratio
+        # BFGS raises too small a curvature quickly, but lowers too large a one slowly.
+        later = jnp.where(ratio > K("ss_min", 0.0), jnp.clip(ratio, K("ss", 0.5), 1), 1)
+        resize = jnp.where(lbfgs_should_skip(s, y), K("negsize", 1.0), jnp.where(state.is_guess, jnp.clip(first, K("flo", 1e-4), K("fhi", 1e30)), later))
+        factor = jnp.sqrt(resize) * state.factor
+        threshold = jnp.where(sy > 0, K("posdamp", self.config.damping_threshold), self.config.damping_threshold).astype(s.dtype)
+        y = Secant(s, y, resize * secant.predicted).damped(threshold)
+
+        v = matmul(s, factor)
+        v = v / jnp.sqrt(dot(v, v))
+        factor = factor + jnp.outer(y / jnp.sqrt(dot(s, y)) - matmul(factor, v), v)
+        skipped = lbfgs_should_skip(s, y) | ~jnp.isfinite(jnp.sum(factor**2))
+        return select(skipped, state, DenseState(factor, jnp.array(False))), skipped
+
+    def soften(self, state: DenseState, when: Flag) -> DenseState:
+        diagonal = self.init(jnp.sum(state.factor**2, axis=1)).factor
+        return DenseState(jnp.where(when, diagonal, state.factor), state.is_guess)
+
+    def restart(
+        self, state: DenseState, when: Flag, diagonal: Float[Array, " n"]
+    ) -> DenseState:
+        return select(when, self.init(diagonal), state)

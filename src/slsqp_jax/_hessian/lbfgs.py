@@ -1,0 +1,110 @@
+"""Limited-memory BFGS in the compact form of Byrd, Nocedal and Schnabel (1994)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, positive_or
+from .._knobs import K
+from .._matrices import LowRankSymmetric
+from .base import AbstractHessian, Secant, lbfgs_should_skip
+
+
+class LBFGSState(eqx.Module):
+    """A ring of pairs, each scaled so that s'y = 1, over a diagonal.
+
+    - `pairs`: the steps, then the gradient changes.
+    - `products`: s_i'y_j, which is kept for pairs i newer than j.
+    - `newest`, `count`: the slot last written, and how many are in use. Dropping pairs
+        lowers `count` and touches no long array.
+    """
+
+    pairs: Float[Array, "2 k n"]
+    products: Float[Array, "k k"]
+    diagonal: Float[Array, " n"]
+    newest: Count
+    count: Count
+
+
+def _ages(state: LBFGSState) -> Int[Array, " k"]:
+    k = len(state.products)
+    return (state.newest - jnp.arange(k, dtype=jnp.int32)) % k
+
+
+def _misfit(
+    diagonal: Float[Array, " n"], s: Float[Array, " n"], y: Float[Array, " n"]
+) -> Scalar:
+    """How badly `diagonal` explains a pair, in a norm that ignores the units."""
+    return jnp.sum((diagonal * s - y) ** 2 / diagonal)
+
+
+def _next_diagonal(
+    state: LBFGSState, s: Float[Array, " n"], y: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """The diagonal after a pair with s'y = 1."""
+    # The diagonal of the BFGS update, sized first (Gilbert and Lemarechal, 1989).
+    sized = state.diagonal * dot(y, y / state.diagonal)
+    share = sized * s**2 / dot(s, sized * s)
+    updated = sized * jnp.maximum(1 - share, epsilon(s)) + y**2
+    # y / s is exact for a separable problem and noise otherwise: let the last pair judge.
+    ratio = positive_or(y / s, updated)
+    last_s, last_y = state.pairs[:, state.newest]
+    separable = K("sep", 0.1) ** 2 * _misfit(updated, last_s, last_y) > _misfit(ratio, last_s, last_y)
+    return jnp.where((state.count > 0) & separable, ratio, updated)
+
+
+class LBFGS(AbstractHessian[LBFGSState]):
+    """Damped BFGS on the last `memory` pairs, in O(memory n) space."""
+
+    memory: int = eqx.field(static=True)
+
+    def init(self, diagonal: Float[Array, " n"]) -> LBFGSState:
+        k, zero = self.memory, jnp.zeros((), jnp.int32)
+        pairs = jnp.zeros((2, k, diagonal.size), diagonal.dtype)
+        products = jnp.zeros((k, k), diagonal.dtype)
+        return LBFGSState(pairs, products, self.clip(diagonal), zero, zero)
+
+    def matrix(self, state: LBFGSState) -> LowRankSymmetric:
+        k, ages = self.memory, _ages(state)
+        used = ages < state.count
+        s, y = jnp.where(used[None, :, None], state.pairs, 0)
+        rows = jnp.concatenate([s * state.diagonal[None, :], y])
+        newer = (ages[:, None] < ages[None, :]) & used[None, :]
+        lower = jnp.where(newer, state.products, 0)
+        eye = jnp.eye(k, dtype=lower.dtype)
+        sds = matmul(rows[:k], state.pairs[0].T)
+        sds = jnp.where(used[:, None] & used[None, :], sds, eye)
+        middle = jnp.block([[sds, lower], [lower.T, -eye]])
+        return LowRankSymmetric(state.diagonal, rows, middle, jnp.linalg.inv(middle))
+
+    def update(self, state: LBFGSState, secant: Secant) -> tuple[LBFGSState, Flag]:
+        # A diagonal that is still a guess is no measure of how small s'y may be.
+        undamped = ((state.count == 0) | bool(K("lb_undamped", 0))) & ~lbfgs_should_skip(secant.s, secant.y)
+        y = jnp.where(undamped, secant.y, secant.damped(self.config.damping_threshold))
+        pair = jnp.stack([secant.s, y]) * jax.lax.rsqrt(dot(secant.s, y))
+        diagonal = self.clip(_next_diagonal(state, pair[0], pair[1]))
+        skipped = lbfgs_should_skip(secant.s, y) | ~jnp.isfinite(jnp.sum(diagonal))
+
+        # A skipped pair rewrites the newest slot with itself.
+        slot = jnp.where(skipped, state.newest, (state.newest + 1) % self.memory)
+        pair = jnp.where(skipped, state.pairs[:, state.newest], pair)
+        pairs = state.pairs.at[:, slot].set(pair)
+        return LBFGSState(
+            pairs,
+            state.products.at[slot].set(matmul(pairs[1], pair[0])),
+            jnp.where(skipped, state.diagonal, diagonal),
+            slot,
+            jnp.where(skipped, state.count, jnp.minimum(state.count + 1, self.memory)),
+        ), skipped
+
+    def soften(self, state: LBFGSState, when: Flag) -> LBFGSState:
+        count = jnp.where(when, jnp.minimum(state.count, 1), state.count)
+        return eqx.tree_at(lambda state: state.count, state, count)
+
+    def restart(
+        self, state: LBFGSState, when: Flag, diagonal: Float[Array, " n"]
+    ) -> LBFGSState:
+        diagonal = jnp.where(when, self.clip(diagonal), state.diagonal)
+        count = jnp.where(when, 0, state.count)
+        return LBFGSState(state.pairs, state.products, diagonal, state.newest, count)

@@ -1,0 +1,158 @@
+"""The default inner solver: one small factorisation gives the step exactly."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jaxtyping import Array, Float
+
+from .._arrays import Scalar, epsilon, matmul, positive_or
+from .._knobs import K
+from .._matrices import DenseSymmetric, Explicit, LowRankSymmetric
+from .base import (
+    AbstractInnerSolver,
+    InnerSolveResult,
+    Preconditioner,
+    WorkingSetSystem,
+)
+
+# Maps (gradient, rhs) to (d, multipliers).
+Factorisation = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class DirectSolver(AbstractInnerSolver):
+    """Solves the working-set system by one LU factorisation.
+
+    With L-BFGS the matrix has one row for each stored vector and each constraint,
+    however many variables there are. This is the step that projected CG would find in
+    one iteration with an exact preconditioner, so it needs neither a preconditioner
+    nor a tolerance.
+    """
+
+    def solve(
+        self,
+        system: WorkingSetSystem,
+        precond_fn: Preconditioner | None = None,
+        adaptive_tol: Scalar | None = None,
+    ) -> InnerSolveResult:
+        d, multipliers = factorise(system)(system.gradient, system.rhs)
+        return InnerSolveResult(
+            d, multipliers, jnp.isfinite(jnp.sum(d) + jnp.sum(multipliers))
+        )
+
+
+def is_tall(n: int, m: int) -> bool:
+    """Whether a system is better reduced to its variables than to its rows."""
+    return m > 2 * n + 16
+
+
+def factorise(system: WorkingSetSystem) -> Factorisation:
+    """Factorise the matrix of `system`, for use with any gradient and rhs."""
+    hessian, n, m = system.hessian, system.free.size, system.active.size
+    if not isinstance(hessian, Explicit):
+        raise TypeError(
+            "`DirectSolver` needs the Hessian's entries. For a Hessian known only by "
+            "its product, pass a Krylov solver such as `ProjectedCGCholesky()`."
+        )
+    if is_tall(n, m):
+        return _factorise_tall(system, hessian.dense())
+    if isinstance(hessian, LowRankSymmetric):
+        return _factorise_low_rank(system, hessian)
+    return _factorise_dense(system, hessian.matrix)
+
+
+def _lu(matrix: Float[Array, "k k"], size: Float[Array, " k"]) -> Callable:
+    """LU of a matrix equilibrated by `size`, so that pivoting ignores the units."""
+    scale = jax.lax.rsqrt(positive_or(size, 1.0))
+    factors = jsl.lu_factor(scale[:, None] * matrix * scale[None, :])
+    return lambda rhs: scale * jsl.lu_solve(factors, scale * rhs)
+
+
+def _row_diagonal(
+    system: WorkingSetSystem, gram_diagonal: Float[Array, " m"]
+) -> Float[Array, " m"]:
+    """The softness, raised to where rounding cannot cancel a dependent row's pivot."""
+    floor = K("lu_floor", 16) * epsilon(gram_diagonal) * gram_diagonal
+    return jnp.where(system.active, system.softness + floor, 1)
+
+
+def _factorise_dense(
+    system: WorkingSetSystem, hessian: Float[Array, "n n"]
+) -> Factorisation:
+    free, active, n = system.free, system.active, system.free.size
+    b = jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(n, dtype=hessian.dtype))
+    a = jnp.where(active[:, None] & free[None, :], system.jacobian.matrix, 0)
+    gram_diagonal = jnp.sum(a**2 / jnp.diagonal(b)[None, :], axis=1)
+    mu = _row_diagonal(system, gram_diagonal)
+    lu = _lu(
+        jnp.block([[b, -a.T], [a, jnp.diag(mu)]]),
+        jnp.concatenate([jnp.diagonal(b), gram_diagonal + mu]),
+    )
+
+    def solve(gradient: Array, rhs: Array) -> tuple[Array, Array]:
+        mask = jnp.concatenate([free, active])
+        z = lu(jnp.where(mask, jnp.concatenate([-gradient, rhs]), 0))
+        return z[:n], z[n:]
+
+    return solve
+
+
+def _factorise_low_rank(
+    system: WorkingSetSystem, hessian: LowRankSymmetric
+) -> Factorisation:
+    """With B = D - W' N^-1 W and t = N^-1 W d, the step is d = D^-1 (W' t + A' lam - g)
+    on the free variables. What is left is a system in (t, lam) alone."""
+    jacobian, active, w = system.jacobian, system.active, hessian.rows
+    inverse = jnp.where(system.free, 1 / hessian.diagonal, 0)
+    weighted = w * inverse[None, :]
+    ww = matmul(weighted, w.T)
+    aw = jnp.where(active[:, None], jacobian.mm(weighted), 0)
+    aa = jnp.where(active[:, None] & active[None, :], jacobian.gram(inverse), 0)
+    aa = aa + jnp.diag(_row_diagonal(system, jnp.diagonal(aa)))
+    size = jnp.diagonal(ww) + jnp.abs(jnp.diagonal(hessian.middle))
+    lu = _lu(
+        jnp.block([[ww - hessian.middle, aw.T], [aw, aa]]),
+        jnp.concatenate([size, jnp.diagonal(aa)]),
+    )
+
+    def solve(gradient: Array, rhs: Array) -> tuple[Array, Array]:
+        descent = inverse * gradient
+        rows = jnp.where(active, rhs + jacobian.mv(descent), 0)
+        z = lu(jnp.concatenate([matmul(w, descent), rows]))
+        t, multipliers = z[: len(w)], z[len(w) :]
+        return inverse * (matmul(t, w) + jacobian.rmv(multipliers) - gradient), multipliers
+
+    return solve
+
+
+def _factorise_tall(
+    system: WorkingSetSystem, hessian: Float[Array, "n n"]
+) -> Factorisation:
+    """Keep the stiffest rows, and fold the rest into B as A' mu^-1 A, at a cost linear
+    in m. Folding in a nearly rigid row would swamp B, but a working set seldom has
+    more such rows than variables."""
+    a, n = system.jacobian.matrix, system.free.size
+    inverse = jnp.where(system.free, 1 / jnp.diagonal(hessian), 0)
+    gram_diagonal = system.jacobian.gram_diagonal(inverse)
+    mu = _row_diagonal(system, gram_diagonal)
+    stiffness = jnp.where(system.active, gram_diagonal / mu, -1)
+    kept = jax.lax.top_k(stiffness, n + 8)[1]
+    weights = jnp.where(system.active, 1 / mu, 0).at[kept].set(0)
+    folded = hessian + matmul(a.T * weights[None, :], a)
+    reduced = WorkingSetSystem(
+        DenseSymmetric(folded),
+        jax.tree.map(lambda rows: rows[kept], system.jacobian),
+        system.gradient,
+        system.rhs[kept],
+        mu[kept],
+        system.free,
+        system.active[kept],
+    )
+    solve_reduced = _factorise_dense(reduced, folded)
+
+    def solve(gradient: Array, rhs: Array) -> tuple[Array, Array]:
+        d, multipliers = solve_reduced(gradient - matmul(weights * rhs, a), rhs[kept])
+        return d, (weights * (rhs - matmul(a, d))).at[kept].set(multipliers)
+
+    return solve

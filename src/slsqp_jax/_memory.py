@@ -1,0 +1,26 @@
+"""Refusing a problem that is too large, before anything is allocated."""
+
+from ._inner.direct import is_tall
+from ._problem import Problem
+
+# An array lives beside a weighted copy and the trial point's version of itself.
+_COPIES = 3
+
+
+def check_memory(problem: Problem, memory: int | None, krylov: bool, limit: float) -> None:
+    """`memory` is the number of L-BFGS pairs, or `None` for a dense model."""
+    n, m, pairs = problem.layout.size, problem.m, 2 * (memory or 0)
+    if is_tall(n, m):
+        side = max(2 * n + 8, m if krylov else 0)
+    else:
+        side = m + (n if memory is None else pairs)
+    entries = (m + pairs) * n + side**2
+    size = _COPIES * entries * problem.lower.dtype.itemsize
+    if size > limit:
+        raise ValueError(
+            f"With {n:,} variables and {m:,} constraints, the dense {m:,} x {n:,} "
+            f"Jacobian, the Hessian model and the {side:,} x {side:,} linear system need "
+            f"about {size / 1e9:.3g} GB, above `SLSQPConfig.memory_limit` "
+            f"({limit / 1e9:.3g} GB). Raise that limit, or write limits on single "
+            "variables as `bounds`, which take no rows."
+        )

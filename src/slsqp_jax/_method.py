@@ -1,0 +1,239 @@
+"""The SQP iteration, on the flattened problem."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._arrays import Count, Flag, max_abs
+from ._config import SLSQPConfig
+from ._diagnostics.counters import Counters
+from ._diagnostics.figures import curvature_figures, search_figures, subproblem_figures
+from ._diagnostics.verbose import print_step
+from ._direction import DirectionFinder, Proposal
+from ._hessian.base import AbstractHessian, Secant
+from ._hessian.dense import DenseBFGS
+from ._hessian.lbfgs import LBFGS
+from ._inner.base import AbstractInnerSolver
+from ._knobs import K
+from ._memory import check_memory
+from ._merit.line_search import LineSearch, Search
+from ._merit.penalty import PenaltyMerit, next_penalty
+from ._model import first_curvature, make_merit
+from ._problem import Point, Problem
+from ._progress import Progress, Safeguards
+from ._qp.krylov import choose_krylov
+from ._restoration import Restoration
+from ._results import RESULTS, Result, first_of
+from ._scaling import Sizes, initial_scales
+from ._state import SLSQPState
+from ._termination import KKTTest, Verdict
+
+# Up to this many variables a dense model is cheap, and it forgets nothing.
+_DENSE_LIMIT = 150
+_MEMORY = 10
+
+
+class _Outcome(eqx.Module):
+    """A step as it was taken, before the safeguards have had their say."""
+
+    proposal: Proposal
+    merit: PenaltyMerit
+    penalty: Float[Array, " m"]
+    search: Search
+    multipliers: Float[Array, " m"]
+    secant: Secant
+    hessian: eqx.Module
+    skipped: Flag
+    sizes: Sizes
+    moved: Float[Array, ""]
+    verdict: Verdict
+
+
+class Method(eqx.Module):
+    """The parts of the solver, and the order in which they act."""
+
+    config: SLSQPConfig = eqx.field(static=True)
+    hessian: AbstractHessian
+    directions: DirectionFinder
+    line_search: LineSearch
+    test: KKTTest
+    guards: Safeguards
+    verbose: bool = eqx.field(static=True)
+
+    @classmethod
+    def assemble(
+        cls,
+        config: SLSQPConfig,
+        inner_solver: AbstractInnerSolver | None,
+        verbose: bool,
+        problem: Problem,
+    ) -> "Method":
+        n, memory = problem.layout.size, config.lbfgs.memory
+        if memory is None and n > _DENSE_LIMIT:
+            memory = _MEMORY
+        krylov = choose_krylov(inner_solver, config)
+        check_memory(problem, memory, krylov is not None, config.memory_limit)
+        return cls(
+            config,
+            DenseBFGS(config.lbfgs) if memory is None else LBFGS(config.lbfgs, memory),
+            DirectionFinder(config, krylov),
+            LineSearch(config.line_search),
+            KKTTest(config.tolerance),
+            Safeguards(config),
+            verbose,
+        )
+
+    def init(self, problem: Problem, x: Float[Array, " n"]) -> SLSQPState:
+        point = problem.evaluate(problem.project(x))
+        scales, reach = initial_scales(problem, point, self.config.scaling)
+        sizes, zeros = scales.at(point), jnp.zeros_like(point.c)
+        verdict = self.test.judge(problem, point, scales, sizes, zeros, None)
+        # With no objective to speak of, the problem is one of least squares.
+        equations = ~verdict.feasible & (sizes.objective == 0) & bool(K("rest0", 1))
+        restoration = Restoration.at(problem, point, sizes, equations, self.config.scaling)
+        done, result = first_of(
+            (jnp.any(problem.lower > problem.upper), RESULTS.infeasible),
+            (~point.is_finite(), RESULTS.nonfinite),
+            (verdict.optimal & (self.config.tolerance.min_steps == 0), RESULTS.successful),
+        )
+        # Equalities and violated rows start active, and so do bounds that are pressed on.
+        held = jnp.concatenate(
+            [
+                -jnp.sign(verdict.residuals.bound_multipliers).astype(jnp.int8) * K("ws0", 1),
+                -((point.c > 0) & ~problem.is_equality).astype(jnp.int8),
+            ]
+        )
+        return SLSQPState(
+            point=point,
+            sizes=sizes,
+            error=verdict.error,
+            multipliers=zeros,
+            working_set=held,
+            hessian=self.hessian.init(_fresh(problem, point, sizes, reach, restoration)),
+            penalty=zeros,
+            restoration=restoration,
+            progress=Progress.start(point, verdict),
+            scales=scales,
+            counters=Counters.start(x.dtype),
+            steps=jnp.zeros((), jnp.int32),
+            done=done,
+            result=RESULTS.where(done, result, RESULTS.successful),
+            m_eq=problem.m_eq,
+        )
+
+    def step(self, problem: Problem, state: SLSQPState) -> SLSQPState:
+        start, restoring = state.point, state.restoration.active
+
+        # Subproblem.
+        model = self.hessian.matrix(state.hessian)
+        proposal = self.directions.propose(problem, state, model)
+        multipliers = jnp.where(restoring, 0, proposal.solution.multipliers)
+
+        # Line search.
+        penalty = next_penalty(state.penalty, multipliers, state.sizes)
+        merit = make_merit(problem, penalty, state.restoration)
+        search = self.line_search.search(problem, merit, start, state.sizes, proposal.direction)
+        point, s = search.point, search.point.x - start.x
+
+        # Update.
+        kept = multipliers
+        if K("blend", 0):
+            kept = state.multipliers + jnp.minimum(search.alpha, 1) * (multipliers - state.multipliers)
+        if K("noel", 1):
+            kept = jnp.where(proposal.is_elastic, state.multipliers, kept)
+        secant = Secant(s, problem.gradient_change(start, point, kept), model.mv(s))
+        hessian, skipped = self.hessian.update(state.hessian, secant)
+
+        # Test.
+        sizes = state.scales.at(point)
+        moved = max_abs(s / sizes.x)
+        if self.config.adaptive_cg.use_inexact_stationarity:
+            multipliers = jnp.where(restoring, 0, proposal.refitted_multipliers(point))
+        verdict = self.test.judge(problem, point, state.scales, sizes, multipliers, moved)
+
+        outcome = _Outcome(proposal, merit, penalty, search, kept, secant, hessian, skipped, sizes, moved, verdict)
+        return self._safeguard(problem, state, outcome)
+
+    def _safeguard(self, problem: Problem, state: SLSQPState, step: _Outcome) -> SLSQPState:
+        """Switch phase, reset the model or stop, as the recent steps call for."""
+        guards, search, verdict = self.guards, step.search, step.verdict
+        point, solution = search.point, step.proposal.solution
+        progress = guards.observe(
+            state.progress, step.merit, state.point, search, verdict,
+            solution.converged, step.moved, state.scales.objective,
+        )  # fmt: skip
+        restoration, infeasible = state.restoration.after_step(
+            problem, state.point, search, step.sizes, verdict.feasible,
+            step.proposal.is_elastic, guards.stuck(progress), self.config.scaling,
+        )  # fmt: skip
+        switched = restoration.active != state.restoration.active
+        blowup = progress.run("blowups") > 0
+        progress = progress.forgiven(switched | restoration.is_nudging)
+
+        soften, restart = guards.should_soften(progress), guards.should_restart(progress)
+        hessian = self.hessian.restart(
+            self.hessian.soften(step.hessian, soften),
+            restart | switched | restoration.active,
+            _fresh(problem, point, step.sizes, step.sizes.x, restoration),
+        )
+        steps = state.steps + 1
+        runaway = verdict.feasible & state.scales.has_run_away(point) & (point.f < state.point.f)
+        done, result = self._stop(progress, verdict, steps, infeasible, runaway)
+
+        figures = {
+            **subproblem_figures(problem, state.point, step.proposal, self.config.qp.max_iter),
+            **search_figures(state.point, step.merit, search, verdict),
+            **curvature_figures(step.secant, step.skipped),
+            "step": steps,
+            "tail_ls_failures": progress.run("ls_failures"),
+            "n_hessian_resets": soften | restart,
+            "n_divergence_blowups": blowup,
+            "divergence_triggered": guards.blown_up(progress),
+        }
+        if self.verbose:
+            print_step(figures)
+        return SLSQPState(
+            point=point,
+            sizes=step.sizes,
+            error=verdict.error,
+            multipliers=jnp.where(switched, 0, step.multipliers),
+            working_set=solution.working_set,
+            hessian=hessian,
+            penalty=jnp.where(switched, 0, step.penalty),
+            restoration=restoration,
+            progress=progress,
+            scales=state.scales,
+            counters=state.counters.add(figures),
+            steps=steps,
+            done=done,
+            result=result,
+            m_eq=state.m_eq,
+        )
+
+    def _stop(
+        self, progress: Progress, verdict: Verdict, steps: Count, infeasible: Flag, runaway: Flag
+    ) -> tuple[Flag, Result]:
+        guards, tolerance = self.guards, self.config.tolerance
+        solved, seasoned = verdict.optimal | guards.settled(progress), steps >= tolerance.min_steps
+        out_of_steps = tolerance.max_steps is not None and steps >= tolerance.max_steps
+        stop, code = first_of(
+            (solved, RESULTS.successful),
+            (runaway, RESULTS.unbounded),
+            (infeasible, RESULTS.infeasible),
+            (guards.blown_up(progress), RESULTS.iterate_blowup),
+            (guards.qp_exhausted(progress), RESULTS.qp_subproblem_failure),
+            (guards.search_exhausted(progress), RESULTS.line_search_failure),
+            (guards.stagnant(progress), RESULTS.merit_stagnation),
+            (jnp.asarray(out_of_steps), RESULTS.nonlinear_max_steps_reached),
+        )
+        done = stop & (seasoned | ~solved)
+        # Optimistix reads any other code as a reason to stop.
+        return done, RESULTS.where(done, code, RESULTS.successful)
+
+
+def _fresh(
+    problem: Problem, point: Point, sizes: Sizes, reach: Float[Array, " n"], restoration: Restoration
+) -> Float[Array, " n"]:
+    """The diagonal of a Hessian model with no history, in either phase."""
+    damping = restoration.curvature(problem, point, sizes)
+    return jnp.where(restoration.active, damping, first_curvature(point, reach))

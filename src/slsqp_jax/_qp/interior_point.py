@@ -1,0 +1,120 @@
+"""Mehrotra's predictor-corrector method: the fallback that cannot cycle.
+
+It factorises the same matrix as the active-set method, plus a diagonal. Arrays with a
+leading axis of two hold the lower limits' quantities and then the upper limits'.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import Count, Flag, Scalar, count, epsilon, max_abs, select
+from .._inner.direct import factorise
+from .._knobs import K
+from .subproblem import Subproblem, WorkingSet, as_working_set
+
+
+class Interior(eqx.Module):
+    """An iterate. `remaining` is the share of the first residual that is left."""
+
+    z: Float[Array, " z"]
+    slack: Float[Array, "2 z"]
+    force: Float[Array, "2 z"]
+    remaining: Scalar
+    working_set: WorkingSet
+    iterations: Count
+    converged: Flag
+    broke_down: Flag
+
+
+def _longest_step(
+    state: Interior, slack_step: Float[Array, "2 z"], force_step: Float[Array, "2 z"]
+) -> Scalar:
+    """The step length at which a slack or a force would reach zero."""
+    shrinkage = jnp.maximum(-slack_step / state.slack, -force_step / state.force)
+    return 1 / jnp.max(shrinkage, initial=epsilon(shrinkage))
+
+
+def interior_point(qp: Subproblem, budget: Count) -> Interior:
+    """Solve `qp` in at most `budget` factorisations; none if that is zero."""
+    eps = epsilon(qp.unit)
+    movable = qp.lower < qp.upper
+    limits = jnp.stack([qp.lower, qp.upper])
+    exists = jnp.isfinite(limits) & movable[None, :]
+    sign = jnp.array([[1.0], [-1.0]], limits.dtype)
+    pairs = jnp.maximum(count(exists), 1).astype(limits.dtype)
+
+    def distance(z: Array) -> Array:
+        return jnp.where(exists, sign * (z[None, :] - limits), 1)
+
+    def mean_gap(slack: Array, force: Array) -> Scalar:
+        return jnp.sum(jnp.where(exists, slack * force, 0)) / pairs
+
+    def net(pair: Array) -> Array:
+        return jnp.sum(jnp.where(exists, sign * pair, 0), axis=0)
+
+    def iterate(state: Interior) -> Interior:
+        z, slack, force = state.z, state.slack, state.force
+        residual, drift = qp.residual(z), distance(z) - slack
+        solve = factorise(qp.system(movable, residual, net(sign * force / slack)))
+
+        def newton(target: Array) -> tuple[Array, Array, Array]:
+            """The step that takes each product slack * force to `target`."""
+            rhs = residual - net((target - force * drift) / slack)
+            step = jnp.concatenate(solve(rhs[: qp.n], -rhs[qp.n :]))
+            slack_step = jnp.where(exists, sign * step[None, :] + drift, 0)
+            force_step = (target - force * slack_step) / slack - force
+            return step, slack_step, jnp.where(exists, force_step, 0)
+
+        gap = mean_gap(slack, force)
+        _, slack_step, force_step = newton(jnp.zeros_like(slack))
+        length = jnp.minimum(_longest_step(state, slack_step, force_step), 1)
+        reachable = mean_gap(slack + length * slack_step, force + length * force_step)
+        centring = jnp.where(gap > 0, reachable / gap, 0) ** 3
+        # The second-order term misleads when the predictor was blocked early.
+        second_order = jnp.where(length > K("ipm_so", 0.1), 1, length) * slack_step * force_step
+        step, slack_step, force_step = newton(centring * gap - second_order)
+
+        margin = jnp.clip(centring, eps**0.25, 0.01)
+        length = jnp.minimum((1 - margin) * _longest_step(state, slack_step, force_step), 1)
+        # Tapia's indicator: a limit is active if its slack vanishes faster than its force.
+        active = exists & (slack_step / slack < jnp.minimum(force_step / force, -0.3))
+        slack, force = slack + length * slack_step, force + length * force_step
+        remaining = (1 - length) * state.remaining
+        gap = mean_gap(slack, force)
+        stepped = Interior(
+            z + length * step,
+            slack,
+            force,
+            remaining,
+            as_working_set(active[0], active[1]),
+            state.iterations + 1,
+            converged=(gap <= eps ** K("ipm_tol", 1.25) * qp.energy) & (remaining <= eps**0.75),
+            broke_down=jnp.array(False),
+        )
+        stuck = eqx.tree_at(lambda state: state.broke_down, state, jnp.array(True))
+        return select(jnp.isfinite(gap + jnp.sum(stepped.z)), stepped, stuck)
+
+    # Start well centred, and far enough out to enclose the solution.
+    z = qp.origin()
+    breach = jnp.where(qp.lower[qp.n :] < 0, qp.values, jnp.minimum(qp.values, 0))
+    radius = K("ipm_rad", 1.0) * (1 + max_abs(breach * qp.unit[qp.n :]) / qp.energy)
+    slack = jnp.maximum(distance(z), jnp.minimum(radius * qp.unit, qp.upper - qp.lower)[None, :])
+    slack = jnp.where(exists, slack, 1)
+    no = jnp.array(False)
+    start = Interior(
+        z,
+        slack,
+        radius**2 * qp.energy / slack,
+        jnp.ones((), z.dtype),
+        jnp.zeros(z.size, jnp.int8),
+        jnp.zeros((), jnp.int32),
+        no,
+        no,
+    )
+    return jax.lax.while_loop(
+        lambda state: ~state.converged & ~state.broke_down & (state.iterations < budget),
+        iterate,
+        start,
+    )

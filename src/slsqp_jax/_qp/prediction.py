@@ -1,0 +1,59 @@
+"""Starting the active-set method from LPEC-A's prediction."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import Count, Flag, count
+from .._config import LPECAConfig
+from .._lpeca import estimate
+from .._lpeca.predict import predict_working_set
+from .._problem import Point, Problem
+from .subproblem import WorkingSet, as_working_set
+
+
+class PredictionRecord(eqx.Module):
+    bypassed: Flag
+    capped: Flag
+    bounds_prefixed: Count
+
+
+def starting_set(
+    config: LPECAConfig,
+    problem: Problem,
+    point: Point,
+    multipliers: Float[Array, " m"],
+    last: WorkingSet,
+    steps: Count,
+) -> tuple[WorkingSet, PredictionRecord]:
+    """The predicted working set where it can be trusted, and the `last` one otherwise."""
+    if config.method == "expand":
+        no = jnp.array(False)
+        return last, PredictionRecord(no, no, count(no))
+    n, side = point.x.size, last[: point.x.size]
+    force = point.gradient - point.jacobian.rmv(multipliers)
+    prediction = predict_working_set(
+        estimate.Point(
+            point.gradient,
+            point.jacobian,
+            point.c,
+            point.x - problem.lower,
+            problem.upper - point.x,
+            problem.m_eq,
+        ),
+        estimate.Multipliers(
+            multipliers, jnp.where(side < 0, force, 0), jnp.where(side > 0, -force, 0)
+        ),
+        sigma=config.sigma,
+        beta=config.beta,
+        trust_threshold=config.trust_threshold,
+        use_lp=config.use_lp,
+    )
+    trusted = prediction.valid & (steps >= config.warmup_steps)
+    # An inactive row is one whose multiplier is held at its lower limit, zero.
+    rows = -(~prediction.rows & ~problem.is_equality).astype(jnp.int8)
+    bounds = as_working_set(prediction.at_lower, prediction.at_upper)
+    predicted = jnp.concatenate([bounds if config.predict_bounds else last[:n], rows])
+    prefixed = count(trusted & config.predict_bounds & (bounds != 0))
+    record = PredictionRecord(~trusted, trusted & prediction.capped, prefixed)
+    return jnp.where(trusted, predicted, last), record

@@ -1,0 +1,214 @@
+"""`SLSQP`: the caller's arguments, and the interface that Optimistix drives."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import optimistix as optx
+from jaxtyping import PyTree
+
+from ._arrays import Flag
+from ._bounds import check_bounds
+from ._config import SLSQPConfig
+from ._flat_keywords import refuse_keywords
+from ._inner.base import AbstractInnerSolver
+from ._layout import flatten
+from ._method import Method
+from ._problem import Problem, make_problem
+from ._results import RESULTS, Result, coarsen
+from ._state import SLSQPState
+from ._stats import make_stats
+
+
+class SLSQP(optx.AbstractMinimiser):
+    """Minimises f(x) subject to eq(x) = 0, ineq(x) >= 0 and bounds.
+
+    ```python
+    solver = SLSQP(eq_constraint_fn=lambda x, args: x.sum() - 1, bounds=Bounds(0, 1))
+    sol = optx.minimise(objective, solver, x0)
+    ```
+
+    **Arguments**, all optional and given by keyword:
+
+    - `eq_constraint_fn`, `ineq_constraint_fn`: functions of `(x, args)` that return a
+        scalar, an array of any shape, or a pytree.
+    - `n_eq_constraints`, `n_ineq_constraints`: how many values those return. They are
+        inferred if absent, and checked if given.
+    - `bounds`: an `(n, 2)` array, a sequence of n pairs in which `None` is open, or
+        `Bounds(lower, upper)`. No function is evaluated outside them.
+    - `obj_grad_fn`: `(x, args)` to the gradient, laid out like `x`.
+    - `eq_jac_fn`, `ineq_jac_fn`: `(x, args)` to an `(m, n)` array, or to the blocks that
+        `jax.jacobian` gives. A function with a supplied derivative is never
+        differentiated by the solver.
+    - `obj_hvp_fn`: `(x, v, args)` to the objective's Hessian times `v`.
+    - `eq_hvp_fn`, `ineq_hvp_fn`: `(x, v, args)` to each constraint's Hessian times `v`,
+        laid out like the Jacobian. Any of the three makes the curvature pairs exact,
+        with automatic differentiation for those left out.
+    - `inner_solver`: an `AbstractInnerSolver`, in place of the direct solve.
+    - `config`: an `SLSQPConfig`.
+    - `verbose`: whether to print a line for each step.
+    """
+
+    eq_constraint_fn: Callable | None
+    ineq_constraint_fn: Callable | None
+    n_eq_constraints: int | None = eqx.field(static=True)
+    n_ineq_constraints: int | None = eqx.field(static=True)
+    bounds: Any
+    obj_grad_fn: Callable | None
+    eq_jac_fn: Callable | None
+    ineq_jac_fn: Callable | None
+    obj_hvp_fn: Callable | None
+    eq_hvp_fn: Callable | None
+    ineq_hvp_fn: Callable | None
+    inner_solver: AbstractInnerSolver | None
+    config: SLSQPConfig = eqx.field(static=True)
+    verbose: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        eq_constraint_fn: Callable | None = None,
+        ineq_constraint_fn: Callable | None = None,
+        n_eq_constraints: int | None = None,
+        n_ineq_constraints: int | None = None,
+        bounds: Any = None,
+        obj_grad_fn: Callable | None = None,
+        eq_jac_fn: Callable | None = None,
+        ineq_jac_fn: Callable | None = None,
+        obj_hvp_fn: Callable | None = None,
+        eq_hvp_fn: Callable | None = None,
+        ineq_hvp_fn: Callable | None = None,
+        inner_solver: AbstractInnerSolver | None = None,
+        config: SLSQPConfig | None = None,
+        verbose: bool = False,
+        **unknown: Any,
+    ):
+        if unknown:
+            refuse_keywords(unknown, (field.name for field in dataclasses.fields(self)))
+        self.eq_constraint_fn = eq_constraint_fn
+        self.ineq_constraint_fn = ineq_constraint_fn
+        self.n_eq_constraints = _count("n_eq_constraints", n_eq_constraints)
+        self.n_ineq_constraints = _count("n_ineq_constraints", n_ineq_constraints)
+        self.bounds = check_bounds(bounds)
+        self.obj_grad_fn = obj_grad_fn
+        self.eq_jac_fn = eq_jac_fn
+        self.ineq_jac_fn = ineq_jac_fn
+        self.obj_hvp_fn = obj_hvp_fn
+        self.eq_hvp_fn = eq_hvp_fn
+        self.ineq_hvp_fn = ineq_hvp_fn
+        self.inner_solver = inner_solver
+        self.config = SLSQPConfig() if config is None else config
+        self.verbose = verbose
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if field.name.endswith("_fn"):
+                _check_type(self, field.name, Callable | None, "a function")
+        _check_type(self, "config", SLSQPConfig, "an `SLSQPConfig`")
+        _check_type(self, "verbose", bool, "True or False")
+        _check_type(
+            self,
+            "inner_solver",
+            AbstractInnerSolver | None,
+            "an instance of `AbstractInnerSolver`, such as `ProjectedCGCholesky()`",
+        )
+        for kind in ("eq", "ineq"):
+            for name in (f"n_{kind}_constraints", f"{kind}_jac_fn", f"{kind}_hvp_fn"):
+                given = getattr(self, name) not in (None, 0)
+                if given and getattr(self, f"{kind}_constraint_fn") is None:
+                    raise ValueError(
+                        f"`{name}` was given without `{kind}_constraint_fn`. Pass the "
+                        f"function too, or leave `{name}` out."
+                    )
+
+    @property
+    def rtol(self) -> float:
+        return self.config.tolerance.rtol
+
+    @property
+    def atol(self) -> float:
+        return self.config.tolerance.atol
+
+    @property
+    def norm(self) -> Callable:
+        return optx.max_norm
+
+    def _method(self, problem: Problem) -> Method:
+        return Method.assemble(self.config, self.inner_solver, self.verbose, problem)
+
+    def init(
+        self,
+        fn: Callable,
+        y: PyTree,
+        args: PyTree,
+        options: dict[str, Any],
+        f_struct: PyTree,
+        aux_struct: PyTree,
+        tags: frozenset[object],
+    ) -> SLSQPState:
+        """Evaluate the problem at `y`, projected into the bounds."""
+        problem = make_problem(self, fn, y, args)
+        return self._method(problem).init(problem, flatten(y, problem.lower.dtype))
+
+    def step(
+        self,
+        fn: Callable,
+        y: PyTree,
+        args: PyTree,
+        options: dict[str, Any],
+        state: SLSQPState,
+        tags: frozenset[object],
+    ) -> tuple[PyTree, SLSQPState, PyTree]:
+        """Take one step from the point in `state`; `y` gives only the layout."""
+        problem = make_problem(self, fn, y, args)
+        state = self._method(problem).step(problem, state)
+        return problem.layout.restore(state.point.x), state, state.point.aux
+
+    def terminate(
+        self,
+        fn: Callable,
+        y: PyTree,
+        args: PyTree,
+        options: dict[str, Any],
+        state: SLSQPState,
+        tags: frozenset[object],
+    ) -> tuple[Flag, Result]:
+        """Whether the solve has ended, and its `optimistix.RESULTS` code."""
+        return state.done, coarsen(state.result)
+
+    def postprocess(
+        self,
+        fn: Callable,
+        y: PyTree,
+        aux: PyTree,
+        args: PyTree,
+        options: dict[str, Any],
+        state: SLSQPState,
+        tags: frozenset[object],
+        result: Result,
+    ) -> tuple[PyTree, PyTree, dict[str, Any]]:
+        """The solution, or after a failure the best point seen, with its figures."""
+        problem, best = make_problem(self, fn, y, args), state.progress.best
+        # The driver has reasons of its own to stop, such as its step limit.
+        ours = state.done & (coarsen(state.result) == result)
+        code = RESULTS.where(ours, state.result, RESULTS.promote(result))
+        return (
+            problem.layout.restore(best.x),
+            best.aux,
+            make_stats(problem, state, code),
+        )
+
+
+def _count(name: str, value: Any) -> int | None:
+    if value is None:
+        return None
+    if not isinstance(value, numbers.Integral) or int(value) < 0:
+        raise ValueError(f"`{name}` must be an integer, at least 0, not {value!r}.")
+    return int(value)
+
+
+def _check_type(solver: SLSQP, name: str, kind: Any, wording: str) -> None:
+    if not isinstance(value := getattr(solver, name), kind):
+        raise TypeError(f"`{name}` must be {wording}, not {value!r}.")

@@ -1,0 +1,50 @@
+"""What one step hands to the next."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ._arrays import Count, Flag, Scalar
+from ._diagnostics.counters import Counters, SLSQPDiagnostics
+from ._problem import Point
+from ._progress import Progress
+from ._qp.subproblem import WorkingSet
+from ._restoration import Restoration
+from ._results import Result
+from ._scaling import Scales, Sizes
+
+
+class SLSQPState(eqx.Module):
+    """The solver's state, as in `sol.state`. Pass it to `get_diagnostics`, or to a
+    later solve as a warm start. Its fields are private and may change."""
+
+    point: Point
+    sizes: Sizes
+    error: Scalar
+    multipliers: Float[Array, " m"]
+    working_set: WorkingSet
+    hessian: Any
+    penalty: Float[Array, " m"]
+    restoration: Restoration
+    progress: Progress
+    scales: Scales
+    counters: Counters
+    steps: Count
+    done: Flag
+    result: Result
+    m_eq: int = eqx.field(static=True)
+
+    @property
+    def diagnostics(self) -> SLSQPDiagnostics:
+        return self.counters.unpack(self.point.jacobian.matrix[..., : self.m_eq, :])
+
+
+def get_diagnostics(state: SLSQPState) -> SLSQPDiagnostics:
+    """The counters of a solve, from its `sol.state`."""
+    if not isinstance(state, SLSQPState):
+        raise TypeError(
+            f"`state` must be the state of an `SLSQP` solve, not {type(state).__name__}. "
+            "Pass `sol.state`."
+        )
+    return state.diagnostics
