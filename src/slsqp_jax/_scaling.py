@@ -39,7 +39,7 @@ class Scales(eqx.Module):
 
     def has_run_away(self, point: Point) -> Flag:
         """Whether x is beyond anything that a solution could plausibly be."""
-        far = min(1e20, float(jnp.finfo(point.x.dtype).max) ** 0.3)
+        far = min(1e15, float(jnp.finfo(point.x.dtype).max) ** 0.3)
         return max_abs(point.x) > far * self.extent
 
     def at(self, point: Point) -> Sizes:

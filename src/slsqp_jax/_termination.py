@@ -139,13 +139,18 @@ class KKTTest(eqx.Module):
                 lambda: _sensitivity(problem, point, sizes, multipliers, gradient),
                 sensitivity,
             )
-        relative = max_abs(residual * sizes.x) / positive_or(scales.objective, 1.0)
+        # A gradient any more sensitive than this marks a pole or a kink.
+        curvature = jnp.minimum(sensitivity, 2e12 * asked / rtol)
+        gain = max_abs(residual * sizes.x)
+        relative = gain / positive_or(scales.objective, 1.0)
+        # A steep start alone must not excuse a slope that would still change f.
+        spent = (gain <= rtol * jnp.abs(point.f)) | (relative <= 128 * eps)
         return Verdict(
             residuals,
             feasible,
             optimal=ready & stationary(sensitivity),
-            acceptable=ready & as_asked & (relative <= rtol),
-            at_rounding=ready & stationary(sensitivity, K("round_c", 8) * eps * sensitivity),
+            acceptable=ready & as_asked & (relative <= rtol) & spent,
+            at_rounding=ready & stationary(sensitivity, 8 * eps * curvature),
             error=jnp.maximum(relative, max_abs(breach / positive_or(scales.rows, 1.0))),
             probed=probed,
         )

@@ -17,6 +17,10 @@ from .penalty import PenaltyMerit
 # A step is extended while the merit function falls at this share of its first slope.
 _STILL_STEEP = K("c2", 0.7)
 
+# How far a trial may break a row, relative to its size; and a trial beyond the full step.
+_BREACH = K("viol", 10.0)
+_EXTENDED_BREACH = 1e-4
+
 
 class Direction(eqx.Module):
     """A step d, its multipliers, and the curvature d'Bd that its model gave it.
@@ -53,6 +57,7 @@ class _Trials(eqx.Module):
     next_alpha: Scalar
     best_alpha: Scalar
     best_change: Scalar
+    too_far: Scalar
     settling: Flag
     done: Flag
 
@@ -79,16 +84,19 @@ class _Path(eqx.Module):
         moved = jnp.where(lands & (d >= problem.upper - x), problem.upper, moved)
         return problem.evaluate(moved)
 
-    def change(self, point: Point, alpha: Scalar) -> Scalar:
+    def change(self, point: Point, alpha: Scalar, was_cut: Flag) -> Scalar:
         """The change in merit; from slopes, where the values are lost in rounding."""
         d, multipliers = self.direction.d, self.direction.multipliers
         turn = self.merit.objective_weight * dot(point.gradient - self.start.gradient, d)
         turn = turn - dot(multipliers, point.jacobian.mv(d) - self.rows_slope)
         measured = self.merit.value(point.f, point.c) - self.value
         estimate = alpha * (self.slope + turn / 2)
-        return jnp.where(jnp.abs(measured) <= self.noise, estimate, measured)
+        # Slopes that promised a fall where values showed a rise must be seen to turn.
+        credible = ~was_cut | (turn > -0.01 * self.slope)
+        lost = jnp.abs(measured) <= self.noise
+        return jnp.where(lost, jnp.where(credible, estimate, 0), measured)
 
-    def breaks_rows(self, c: Float[Array, " m"], allowance: float) -> Flag:
+    def breaks_rows(self, c: Float[Array, " m"], allowance: Scalar | float) -> Flag:
         """Whether a violation has grown by more than `allowance` times its row's size.
         Far from the feasible set an l1 merit function may fall without limit."""
         before = jnp.abs(self.problem.breach(self.start.c))
@@ -102,15 +110,15 @@ class _Path(eqx.Module):
         onward = jnp.where(inside, alpha * self.direction.d, 0)
         c = point.c + point.jacobian.mv(onward)
         change = self.merit.change(dot(point.gradient, onward), point.c, c)
-        return jnp.where(self.breaks_rows(c, 1e-4), 0, change / (alpha * self.slope))
+        return jnp.where(self.breaks_rows(c, _EXTENDED_BREACH), 0, change / (alpha * self.slope))
 
 
 def _cut(path: _Path, alpha: Scalar, change: Scalar, trials: Count) -> Scalar:
     """The minimiser of the interpolating parabola, kept within safe limits."""
     minimiser = -alpha * path.slope / (2 * (change - alpha * path.slope))
-    # After two misses the step is off by decades, not by a factor.
-    least = jnp.where(trials < 3, 0.1, 0.01).astype(alpha.dtype)
-    return alpha * jnp.where(minimiser >= 0, jnp.clip(minimiser, least, 0.5), 2.5 * least)
+    # After three misses the step is off by decades, not by a factor.
+    least, most = (jnp.where(trials < 4, a, b) for a, b in ((0.1, 0.01), (0.5, 0.2)))
+    return alpha * jnp.clip(jnp.where(minimiser >= 0, minimiser, 0.25), least, most)
 
 
 class LineSearch(eqx.Module):
@@ -145,42 +153,46 @@ class LineSearch(eqx.Module):
         return jax.lax.while_loop(
             lambda trials: ~trials.done,
             lambda trials: self._trial(path, length, trials),
-            _Trials(nothing, jnp.zeros_like(d), first, zero, zero, no, no),
+            _Trials(nothing, jnp.zeros_like(d), first, zero, zero, zero + jnp.inf, no, no),
         ).latest
 
     def _trial(self, path: _Path, length: Scalar, trials: _Trials) -> _Trials:
         alpha, evaluations = trials.next_alpha, trials.latest.evaluations + 1
         point, eps = path.at(alpha, trials.bend), epsilon(alpha)
-        change = path.change(point, alpha)
+        was_cut, improving = jnp.isfinite(trials.too_far), trials.best_alpha > 0
+        change = path.change(point, alpha, was_cut)
         finite = point.is_finite() & jnp.isfinite(change)
-        extending = trials.best_alpha > 0
-        broken = jnp.where(
-            extending, path.breaks_rows(point.c, 1e-4), path.breaks_rows(point.c, K("viol", 10.0))
-        )
+        broken = path.breaks_rows(point.c, jnp.where(alpha > 1, _EXTENDED_BREACH, _BREACH))
         enough = jnp.minimum(self.config.armijo_c1 * alpha * path.slope, trials.best_change)
         negligible = (evaluations == 1) & (length <= 4 * eps)
         good = finite & (((change <= enough) & ~broken) | negligible | path.direction.forced)
         may_go_on = evaluations < self.config.max_steps
 
-        steepness = path.steepness(point, alpha)
-        extend = good & ((evaluations == 1) | extending) & (steepness > _STILL_STEEP)
-        extend = extend & (path.slope < 0) & may_go_on & ~path.direction.forced
-        longer = alpha * jnp.clip(1 / jnp.maximum(1 - steepness, 0.1), 2)
-
-        may_bend = finite & ~good & ~extending & ~trials.latest.corrected & may_go_on
+        may_bend = finite & ~good & ~improving & ~trials.latest.corrected & may_go_on
         bend, bent = self._bend(path, length, point, alpha, change - enough, may_bend)
+        best = jnp.where(good, alpha, trials.best_alpha)
+        too_far = jnp.where(good | bent, trials.too_far, alpha)
+
+        # Wolfe's condition: a step that ends on a steep slope teaches the model nothing.
+        steepness = path.steepness(point, alpha)
+        short = jnp.where(good, steepness > _STILL_STEEP, improving) & (path.slope < 0)
+        lengthen = short & (too_far > K("zoom", 1.3) * best) & may_go_on & ~path.direction.forced
+        extrapolated = alpha * jnp.clip(1 / jnp.maximum(1 - steepness, 0.1), 2)
+        longer = jnp.minimum(jnp.where(good, extrapolated, jnp.inf), jnp.sqrt(best * too_far))
+
         shorter = _cut(path, alpha, jnp.where(finite, change, jnp.nan), evaluations)
         hopeless = ~(shorter * length > eps) | ~may_go_on
-        settle = ~good & ~bent & (extending | hopeless)
+        settle = ~good & ~bent & ~lengthen & (improving | hopeless)
         corrected = trials.latest.corrected | bent
         return _Trials(
             Search(point, alpha, change / (alpha * path.slope), evaluations, corrected),
             jnp.where(bent, bend, trials.bend),
-            jnp.select([extend, bent, settle], [longer, alpha, trials.best_alpha], shorter),
-            jnp.where(good, alpha, trials.best_alpha),
+            jnp.select([lengthen, bent, settle], [longer, alpha, best], shorter),
+            best,
             jnp.where(good, change, trials.best_change),
+            too_far,
             settling=settle,
-            done=trials.settling | (good & ~extend),
+            done=trials.settling | (good & ~lengthen),
         )
 
     def _bend(

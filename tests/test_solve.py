@@ -1,0 +1,107 @@
+"""Answers and result codes at default settings."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from slsqp_jax import RESULTS, get_diagnostics, is_successful
+
+from .cases import CASES, HS71, N, Units, code_of, solve_case
+
+
+def assert_answer(name, x, sol):
+    answer = CASES[name].answer
+    if isinstance(answer, str):
+        assert code_of(sol) == answer
+        assert sol.stats["num_steps"] <= 80
+        assert np.isfinite(x).all()
+    else:
+        assert code_of(sol) == "successful"
+        # A quartic's slope is within 1e-6 of zero over a far wider range.
+        tolerance = 1e-3 if name == "flat_minimum" else 2e-5
+        scale = np.where(np.equal(answer, 0), 1, np.abs(answer))
+        np.testing.assert_allclose(x / scale, answer / scale, atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_known_answer(name):
+    x, sol = solve_case(name)
+    assert_answer(name, x, sol)
+    assert is_successful(sol.result) == is_successful(sol.stats["slsqp_result"])
+
+
+@settings(max_examples=300)
+@given(
+    name=st.sampled_from([name for name in CASES if name != "slowly_unbounded"]),
+    change=st.one_of(
+        st.builds(dict, f=st.sampled_from([1e-8, 1e-4, 1e4, 1e8])),
+        st.builds(dict, rows=st.sampled_from([1e-8, 1e-4, 1e4, 1e8])),
+        st.just(dict(offset=1e6)),
+        st.builds(dict, x=st.tuples(*[st.sampled_from([1e-3, 1.0, 1e6])] * N)),
+    ),
+)
+def test_units_change_neither_answer_nor_code(name, change):
+    assert_answer(name, *solve_case(name, Units(**change)))
+
+
+@pytest.mark.parametrize(
+    "name, least",
+    [("contradictory_limits", [0.4]), ("disjoint_discs", [1.5, 0]), ("no_real_root", [0])],
+)
+def test_infeasible_ends_where_the_violation_is_least(name, least):
+    x, sol = solve_case(name)
+    np.testing.assert_allclose(x[: len(least)], least, atol=2e-3)
+    assert sol.result == optx.RESULTS.nonlinear_divergence
+    assert get_diagnostics(sol.state).n_restoration_steps > 0
+
+
+def test_a_start_that_is_not_finite_ends_at_once():
+    x, sol = solve_case("nan_at_the_start")
+    assert sol.stats["num_steps"] == 0
+    assert sol.result == optx.RESULTS.nonfinite
+    assert x == [-1]
+
+
+def test_curved_constraints_do_not_shorten_the_steps():
+    _, sol = solve_case("maratos")
+    assert sol.stats["num_steps"] < 20
+
+
+def test_stats_hold_the_kkt_conditions():
+    x, sol = solve_case("hs71")
+    stats, x = sol.stats, jnp.asarray(x)
+    eq, ineq = stats["multipliers_eq"][0], stats["multipliers_ineq"][0]
+    # Hock and Schittkowski's values, with L = f - multipliers . c.
+    np.testing.assert_allclose([eq, ineq], [-0.16146857, 0.55229366], atol=1e-5)
+    np.testing.assert_allclose(stats["multipliers_lower"][:4], [1.0878712, 0, 0, 0], atol=1e-5)
+    assert not stats["multipliers_upper"].any()
+
+    gradient = jax.grad(lambda x: HS71.f(x) - eq * HS71.eq(x)[0] - ineq * HS71.ineq(x)[0])(x)
+    residual = np.abs(gradient - stats["multipliers_lower"][:4]).max()
+    violation = max(abs(HS71.eq(x)[0]), -HS71.ineq(x)[0])
+    slackness = max(abs(eq * HS71.eq(x)[0]), abs(ineq * HS71.ineq(x)[0]))
+    assert stats["stationarity"] == pytest.approx(residual, abs=1e-12)
+    assert stats["feasibility"] == pytest.approx(violation, abs=1e-12)
+    assert stats["complementarity"] == pytest.approx(slackness, abs=1e-12)
+    assert stats["objective"] == pytest.approx(float(HS71.f(x)), rel=1e-14)
+    assert stats["last_step_size"] == 1
+    assert not stats["stagnation"]
+    assert stats["num_gradient_evaluations"] >= stats["num_function_evaluations"]
+    assert stats["num_function_evaluations"] > stats["num_steps"]
+
+
+def test_upper_bound_multiplier():
+    _, sol = solve_case("rosenbrock_in_a_box")
+    np.testing.assert_allclose(sol.stats["multipliers_upper"][:2], [1, 0], atol=1e-4)
+
+
+def test_is_successful_takes_either_enumeration():
+    assert is_successful(optx.RESULTS.successful) and is_successful(RESULTS.successful)
+    assert not is_successful(optx.RESULTS.nonfinite)
+    assert not is_successful(RESULTS.unbounded)
+    with pytest.raises(TypeError, match="sol.result"):
+        is_successful(0)
