@@ -104,7 +104,9 @@ def valley(n: int, seed: int = 0) -> Problem:
     """Coupled and nonconvex, with two nonlinear constraints and active bounds."""
     target = np.random.default_rng(seed).uniform(0, 1.2, n)
     return Problem(
-        f=lambda x: 2 * jnp.sum((x[1:] - x[:-1] ** 2) ** 2) + jnp.sum((x - target) ** 2),
+        f=lambda x: (
+            2 * jnp.sum((x[1:] - x[:-1] ** 2) ** 2) + jnp.sum((x - target) ** 2)
+        ),
         eq=lambda x: jnp.mean(jnp.sin(x), keepdims=True) - 0.35,
         ineq=lambda x: 0.14 - jnp.mean(x**2, keepdims=True),
         x0=np.full(n, 0.5),
@@ -125,4 +127,6 @@ def hs71() -> Problem:
     )
 
 
-LARGE = {make.__name__: make for make in (weighted, sectors, long_only, entropy, valley)}
+LARGE = {
+    make.__name__: make for make in (weighted, sectors, long_only, entropy, valley)
+}

@@ -151,7 +151,10 @@ CASES = {
         lambda x: 4 * x[0] - jnp.sqrt(x[0]), [1], [1 / 64], lower=0.0
     ),
     "maratos": Case(
-        lambda x: 100 * (x @ x - 1) - x[0], [0.08, 0.06], [1, 0], eq=lambda x: [x @ x - 1]
+        lambda x: 100 * (x @ x - 1) - x[0],
+        [0.08, 0.06],
+        [1, 0],
+        eq=lambda x: [x @ x - 1],
     ),
     # Hock-Schittkowski 29, whose objective falls without limit outside the ellipsoid.
     "merit_unbounded_below": Case(
@@ -162,7 +165,10 @@ CASES = {
         lower=0.0,
     ),
     "equations_only": Case(
-        lambda x: 0 * x[0], [-1.2, 1], [1, 1], eq=lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]]
+        lambda x: 0 * x[0],
+        [-1.2, 1],
+        [1, 1],
+        eq=lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]],
     ),
     "contradictory_limits": Case(
         lambda x: (x[0] - 0.4) ** 2 + (x[1] - 1) ** 2,
@@ -176,7 +182,9 @@ CASES = {
         "infeasible",
         ineq=lambda x: [1 - x @ x, 1 - (x[0] - 3) ** 2 - x[1] ** 2],
     ),
-    "no_real_root": Case(lambda x: x[0], [2], "infeasible", eq=lambda x: [x[0] ** 2 + 1]),
+    "no_real_root": Case(
+        lambda x: x[0], [2], "infeasible", eq=lambda x: [x[0] ** 2 + 1]
+    ),
     "profit_without_a_cap": Case(
         lambda x: -2 * x[0] - x[1],
         [0.5, 0.5],
@@ -221,7 +229,11 @@ def _padded(part, size, fill):
 
 @functools.cache
 def _compiled():
-    f, eq, ineq = _padded("f", 0, 0), _padded("eq", M_EQ, 0.0), _padded("ineq", M_INEQ, 1.0)
+    f, eq, ineq = (
+        _padded("f", 0, 0),
+        _padded("eq", M_EQ, 0.0),
+        _padded("ineq", M_INEQ, 1.0),
+    )
 
     @jax.jit
     def run(x0, bounds, args):

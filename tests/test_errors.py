@@ -37,7 +37,10 @@ def trace(x0=None, **keywords):
         (dict(bounds=[("a", "b")] * 3), "`bounds` must hold real numbers"),
         (dict(bounds=Bounds(np.zeros(2))), r"`bounds.lower`.*\(3,\)"),
         (dict(bounds=Bounds(upper={"a": 1})), "`bounds.upper`"),
-        (dict(eq_constraint_fn=two_rows, n_eq_constraints=1), "`n_eq_constraints` is 1"),
+        (
+            dict(eq_constraint_fn=two_rows, n_eq_constraints=1),
+            "`n_eq_constraints` is 1",
+        ),
         (dict(ineq_constraint_fn=two_rows, n_ineq_constraints=0), "returns 2 values"),
         (dict(n_eq_constraints=-1), "`n_eq_constraints` must be an integer"),
         (dict(n_ineq_constraints=2), "without `ineq_constraint_fn`"),
@@ -67,7 +70,10 @@ def test_bad_value(keywords, message):
         (dict(eq_constraint_fn=3), "eq_constraint_fn"),
         (dict(config=sj.ToleranceConfig()), "config"),
         (dict(inner_solver=sj.ProjectedCGCraig), "inner_solver"),
-        (dict(rtol=1e-8), re.escape("SLSQPConfig(tolerance=ToleranceConfig(rtol=1e-08))")),
+        (
+            dict(rtol=1e-8),
+            re.escape("SLSQPConfig(tolerance=ToleranceConfig(rtol=1e-08))"),
+        ),
         (dict(lbfgs_memory=5), re.escape("lbfgs=LBFGSConfig(memory=5)")),
         (dict(scaling=False), re.escape("SLSQPConfig(scaling=")),
         (dict(bound=None), "Did you mean `bounds`"),
@@ -103,7 +109,9 @@ GROUPS = {
 def test_every_setting_is_checked_and_frozen(kind):
     for field in dataclasses.fields(kind):
         for value in (-1, float("nan"), "wrong"):
-            with pytest.raises((TypeError, ValueError), match=f"{kind.__name__}.{field.name}"):
+            with pytest.raises(
+                (TypeError, ValueError), match=f"{kind.__name__}.{field.name}"
+            ):
                 kind(**{field.name: value})
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(kind(), field.name, 1)
@@ -115,11 +123,16 @@ def test_settings_out_of_order():
 
 
 def test_every_setting_has_a_documented_flat_keyword():
-    fields = {(g, f.name) for g, kind in GROUPS.items() for f in dataclasses.fields(kind)}
+    fields = {
+        (g, f.name) for g, kind in GROUPS.items() for f in dataclasses.fields(kind)
+    }
     assert set(FLAT_KEYWORDS.values()) == fields
     notes = (Path(__file__).parents[1] / "REFACTOR_NOTES.md").read_text()
     for keyword, (group, field) in FLAT_KEYWORDS.items():
-        assert f"| `{keyword}` | `{group}={GROUPS[group].__name__}({field}=...)` |" in notes
+        assert (
+            f"| `{keyword}` | `{group}={GROUPS[group].__name__}({field}=...)` |"
+            in notes
+        )
 
 
 def test_too_large_a_problem_is_refused_before_allocation():

@@ -55,7 +55,9 @@ def test_compact_form_equals_the_recursion(seed, steps):
     for s, y in pairs[-MEMORY:]:
         b = b - np.outer(b @ s, b @ s) / (s @ b @ s) + np.outer(y, y) / (s @ y)
     np.testing.assert_allclose(dense(LIMITED, state), b, atol=1e-9)
-    np.testing.assert_allclose(LIMITED.matrix(state).mv(jnp.ones(N)), b.sum(1), atol=1e-9)
+    np.testing.assert_allclose(
+        LIMITED.matrix(state).mv(jnp.ones(N)), b.sum(1), atol=1e-9
+    )
 
 
 @both
@@ -110,7 +112,9 @@ def test_resets(model):
     b = dense(model, state)
     np.testing.assert_array_equal(dense(model, model.soften(state, no)), b)
     np.testing.assert_array_equal(dense(model, model.restart(state, no, twos)), b)
-    np.testing.assert_allclose(dense(model, model.restart(state, yes, twos)), 2 * np.eye(N))
+    np.testing.assert_allclose(
+        dense(model, model.restart(state, yes, twos)), 2 * np.eye(N)
+    )
     soft = dense(model, model.soften(state, yes))
     if model is DENSE:
         np.testing.assert_allclose(soft, np.diag(np.diag(b)))

@@ -30,7 +30,9 @@ def test_float32_with_a_tolerance_it_cannot_reach():
             config=SLSQPConfig(tolerance=ToleranceConfig(rtol=1e-8)),
         )
         x0 = jnp.array([0.5, 0.5])
-        sol = optx.minimise(lambda x, _: (jnp.sum(x**2), None), solver, x0, has_aux=True)
+        sol = optx.minimise(
+            lambda x, _: (jnp.sum(x**2), None), solver, x0, has_aux=True
+        )
     assert sol.result == optx.RESULTS.successful
     assert sol.value.dtype == jnp.float32
     np.testing.assert_allclose(sol.value, [0.2, 0.8], atol=1e-6)
@@ -62,7 +64,9 @@ def test_pytrees_args_and_aux_under_vmap():
     np.testing.assert_array_equal(sol.value["b"], 2)
     np.testing.assert_array_equal(sol.aux["seen"], sol.value["w"])
     np.testing.assert_allclose(stats["multipliers_eq"], totals - 2, atol=1e-3)
-    np.testing.assert_allclose(stats["multipliers_ineq"]["row"], np.ones((3, 1, 2)), atol=1e-3)
+    np.testing.assert_allclose(
+        stats["multipliers_ineq"]["row"], np.ones((3, 1, 2)), atol=1e-3
+    )
     np.testing.assert_allclose(stats["multipliers_upper"]["b"], 6, atol=1e-3)
     diagnostics = get_diagnostics(sol.state)
     np.testing.assert_allclose(diagnostics.eq_jac_min_sv_est, [2**0.5] * 3, rtol=1e-6)
@@ -115,7 +119,9 @@ def test_verbose_prints_one_aligned_line_a_step(capsys):
     assert [int(line.split()[0]) for line in lines] == [1, 2, 3]
     for heading in ("objective", "violation", "alpha", "LS tail"):
         end = header.index(heading) + len(heading)
-        assert all(line[end - 1] != " " and line[end : end + 1] in " " for line in lines)
+        assert all(
+            line[end - 1] != " " and line[end : end + 1] in " " for line in lines
+        )
     assert float(lines[-1].split()[1]) == pytest.approx(float(sol.state.point.f))
 
 
@@ -168,7 +174,9 @@ def test_jacobian_blocks_match_automatic_differentiation():
 
 @pytest.mark.parametrize("m, n", [(2, 300), (300, 2)])
 def test_the_cheaper_mode_builds_no_large_square(m, n):
-    problem = flat(jnp.ones(n), eq_constraint_fn=lambda x, _: jnp.sin(jnp.ones((m, n)) @ x))
+    problem = flat(
+        jnp.ones(n), eq_constraint_fn=lambda x, _: jnp.sin(jnp.ones((m, n)) @ x)
+    )
     assert "300,300" not in str(jax.make_jaxpr(problem.eq.linearise)(jnp.ones(n)))
 
 
@@ -184,5 +192,7 @@ def test_a_scalar_variable():
     sol = solve_eagerly(Case(lambda x: (x[0] - 2) ** 2, [0], [2]))
     assert is_successful(sol.result)
     with jax.disable_jit():
-        scalar = optx.minimise(lambda x, _: (x - 2) ** 2, SLSQP(bounds=Bounds(upper=1)), 0)
+        scalar = optx.minimise(
+            lambda x, _: (x - 2) ** 2, SLSQP(bounds=Bounds(upper=1)), 0
+        )
     assert scalar.value == 1 and scalar.value.shape == ()

@@ -44,7 +44,9 @@ def test_planted_solution_with_thousands_of_active_bounds():
     )
     sol = optx.minimise(lambda x, _: convex(x) + linear @ x, solver, jnp.zeros(n))
     np.testing.assert_allclose(sol.value, answer, atol=2e-5)
-    np.testing.assert_allclose(sol.stats["multipliers_ineq"], multipliers[1:], atol=1e-5)
+    np.testing.assert_allclose(
+        sol.stats["multipliers_ineq"], multipliers[1:], atol=1e-5
+    )
     diagnostics = get_diagnostics(sol.state)
     assert diagnostics.max_bound_fixed >= np.count_nonzero(side) > 3000
     assert diagnostics.n_qp_iterations < 100

@@ -70,7 +70,9 @@ def assert_solves(qp, solution, d):
     assert solution.converged
     np.testing.assert_allclose(solution.d, d, atol=1e-6)
     z = jnp.concatenate([solution.d, solution.multipliers])
-    np.testing.assert_allclose(np.clip(z - qp.residual(z), qp.lower, qp.upper), z, atol=1e-5)
+    np.testing.assert_allclose(
+        np.clip(z - qp.residual(z), qp.lower, qp.upper), z, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("kind", SHAPES)

@@ -50,7 +50,11 @@ def test_units_change_neither_answer_nor_code(name, change):
 
 @pytest.mark.parametrize(
     "name, least",
-    [("contradictory_limits", [0.4]), ("disjoint_discs", [1.5, 0]), ("no_real_root", [0])],
+    [
+        ("contradictory_limits", [0.4]),
+        ("disjoint_discs", [1.5, 0]),
+        ("no_real_root", [0]),
+    ],
 )
 def test_infeasible_ends_where_the_violation_is_least(name, least):
     x, sol = solve_case(name)
@@ -77,10 +81,14 @@ def test_stats_hold_the_kkt_conditions():
     eq, ineq = stats["multipliers_eq"][0], stats["multipliers_ineq"][0]
     # Hock and Schittkowski's values, with L = f - multipliers . c.
     np.testing.assert_allclose([eq, ineq], [-0.16146857, 0.55229366], atol=1e-5)
-    np.testing.assert_allclose(stats["multipliers_lower"][:4], [1.0878712, 0, 0, 0], atol=1e-5)
+    np.testing.assert_allclose(
+        stats["multipliers_lower"][:4], [1.0878712, 0, 0, 0], atol=1e-5
+    )
     assert not stats["multipliers_upper"].any()
 
-    gradient = jax.grad(lambda x: HS71.f(x) - eq * HS71.eq(x)[0] - ineq * HS71.ineq(x)[0])(x)
+    gradient = jax.grad(
+        lambda x: HS71.f(x) - eq * HS71.eq(x)[0] - ineq * HS71.ineq(x)[0]
+    )(x)
     residual = np.abs(gradient - stats["multipliers_lower"][:4]).max()
     violation = max(abs(HS71.eq(x)[0]), -HS71.ineq(x)[0])
     slackness = max(abs(eq * HS71.eq(x)[0]), abs(ineq * HS71.ineq(x)[0]))

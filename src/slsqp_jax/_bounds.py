@@ -120,7 +120,11 @@ def _round_inwards(side: Any, dtype: Any, inwards: float) -> Float[Array, "..."]
     if side.dtype.itemsize <= cast.dtype.itemsize:
         return cast
     fixed = jax.lax.stop_gradient(cast)
-    outside = fixed.astype(side.dtype) < side if inwards > 0 else fixed.astype(side.dtype) > side
+    outside = (
+        fixed.astype(side.dtype) < side
+        if inwards > 0
+        else fixed.astype(side.dtype) > side
+    )
     return cast + jnp.where(outside, jnp.nextafter(fixed, inwards) - fixed, 0)
 
 

@@ -42,8 +42,12 @@ class Proposal(eqx.Module):
         gradient = point.gradient - point.jacobian.rmv(multipliers)
         residual = jnp.concatenate([gradient, jnp.zeros_like(multipliers)])
         system = qp.system(self.solution.working_set == 0, residual)
-        change = DirectSolver().solve(dataclasses.replace(system, jacobian=point.jacobian))
-        refitted = jnp.clip(multipliers + change.multipliers, qp.lower[qp.n :], qp.upper[qp.n :])
+        change = DirectSolver().solve(
+            dataclasses.replace(system, jacobian=point.jacobian)
+        )
+        refitted = jnp.clip(
+            multipliers + change.multipliers, qp.lower[qp.n :], qp.upper[qp.n :]
+        )
         return jnp.where(change.converged, refitted, multipliers)
 
 
@@ -66,7 +70,12 @@ class DirectionFinder(eqx.Module):
             self._proximal_weight(state.error),
         )
         working_set, prediction = starting_set(
-            config.lpeca, problem, point, state.multipliers, state.working_set, state.steps
+            config.lpeca,
+            problem,
+            point,
+            state.multipliers,
+            state.working_set,
+            state.steps,
         )
         solver = ActiveSetQP(config.qp, expand=config.lpeca.method != "lpeca")
         if self.krylov is None or config.qp.use_exact_hvp:
@@ -82,7 +91,9 @@ class DirectionFinder(eqx.Module):
 
         def correct(error: Float[Array, " m"]) -> Float[Array, " n"]:
             residual = jnp.concatenate([jnp.zeros_like(point.x), error])
-            return DirectSolver().solve(qp.system(solution.working_set == 0, residual)).d
+            return (
+                DirectSolver().solve(qp.system(solution.working_set == 0, residual)).d
+            )
 
         nudging, nudge = state.restoration.nudge(problem, point, state.sizes)
         d = jnp.where(nudging, nudge, solution.d)
@@ -94,7 +105,9 @@ class DirectionFinder(eqx.Module):
         settings = self.config.proximal
         if settings.tau == 0:
             return None
-        least = self.config.tolerance.atol if settings.mu_min is None else settings.mu_min
+        least = (
+            self.config.tolerance.atol if settings.mu_min is None else settings.mu_min
+        )
         return jnp.clip(error**settings.tau, least, settings.mu_max)
 
     def _newton(

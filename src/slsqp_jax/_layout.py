@@ -93,4 +93,6 @@ def flatten_jacobian(
             f"returned {found.describe()}."
         )
     blocks = (jnp.asarray(leaf).astype(dtype) for leaf in leaves)
-    return jnp.block([[next(blocks).reshape(m, n) for n in x.sizes] for m in rows.sizes])
+    return jnp.block(
+        [[next(blocks).reshape(m, n) for n in x.sizes] for m in rows.sizes]
+    )

@@ -7,7 +7,9 @@ from ._problem import Problem
 _COPIES = 3
 
 
-def check_memory(problem: Problem, memory: int | None, krylov: bool, limit: float) -> None:
+def check_memory(
+    problem: Problem, memory: int | None, krylov: bool, limit: float
+) -> None:
     """`memory` is the number of L-BFGS pairs, or `None` for a dense model."""
     n, m, pairs = problem.layout.size, problem.m, 2 * (memory or 0)
     if is_tall(n, m):

@@ -90,16 +90,22 @@ class Method(eqx.Module):
         verdict = self.test.judge(problem, point, scales, sizes, zeros, None)
         # With no objective to speak of, the problem is one of least squares.
         equations = ~verdict.feasible & (sizes.objective == 0) & bool(K("rest0", 1))
-        restoration = Restoration.at(problem, point, sizes, equations, self.config.scaling)
+        restoration = Restoration.at(
+            problem, point, sizes, equations, self.config.scaling
+        )
         done, result = first_of(
             (jnp.any(problem.lower > problem.upper), RESULTS.infeasible),
             (~point.is_finite(), RESULTS.nonfinite),
-            (verdict.optimal & (self.config.tolerance.min_steps == 0), RESULTS.successful),
+            (
+                verdict.optimal & (self.config.tolerance.min_steps == 0),
+                RESULTS.successful,
+            ),
         )
         # Equalities and violated rows start active, and so do bounds that are pressed on.
         held = jnp.concatenate(
             [
-                -jnp.sign(verdict.residuals.bound_multipliers).astype(jnp.int8) * K("ws0", 1),
+                -jnp.sign(verdict.residuals.bound_multipliers).astype(jnp.int8)
+                * K("ws0", 1),
                 -((point.c > 0) & ~problem.is_equality).astype(jnp.int8),
             ]
         )
@@ -109,7 +115,9 @@ class Method(eqx.Module):
             error=verdict.error,
             multipliers=zeros,
             working_set=held,
-            hessian=self.hessian.init(_fresh(problem, point, sizes, reach, restoration)),
+            hessian=self.hessian.init(
+                _fresh(problem, point, sizes, reach, restoration)
+            ),
             penalty=zeros,
             restoration=restoration,
             progress=Progress.start(point, verdict),
@@ -132,13 +140,17 @@ class Method(eqx.Module):
         # Line search.
         penalty = next_penalty(state.penalty, multipliers, state.sizes)
         merit = make_merit(problem, penalty, state.restoration)
-        search = self.line_search.search(problem, merit, start, state.sizes, proposal.direction)
+        search = self.line_search.search(
+            problem, merit, start, state.sizes, proposal.direction
+        )
         point, s = search.point, search.point.x - start.x
 
         # Update.
         kept = multipliers
         if K("blend", 0):
-            kept = state.multipliers + jnp.minimum(search.alpha, 1) * (multipliers - state.multipliers)
+            kept = state.multipliers + jnp.minimum(search.alpha, 1) * (
+                multipliers - state.multipliers
+            )
         if K("noel", 1):
             kept = jnp.where(proposal.is_elastic, state.multipliers, kept)
         secant = Secant(s, problem.gradient_change(start, point, kept), model.mv(s))
@@ -149,12 +161,28 @@ class Method(eqx.Module):
         moved = max_abs(s / sizes.x)
         if self.config.adaptive_cg.use_inexact_stationarity:
             multipliers = jnp.where(restoring, 0, proposal.refitted_multipliers(point))
-        verdict = self.test.judge(problem, point, state.scales, sizes, multipliers, moved)
+        verdict = self.test.judge(
+            problem, point, state.scales, sizes, multipliers, moved
+        )
 
-        outcome = _Outcome(proposal, merit, penalty, search, kept, secant, hessian, skipped, sizes, moved, verdict)
+        outcome = _Outcome(
+            proposal,
+            merit,
+            penalty,
+            search,
+            kept,
+            secant,
+            hessian,
+            skipped,
+            sizes,
+            moved,
+            verdict,
+        )
         return self._safeguard(problem, state, outcome)
 
-    def _safeguard(self, problem: Problem, state: SLSQPState, step: _Outcome) -> SLSQPState:
+    def _safeguard(
+        self, problem: Problem, state: SLSQPState, step: _Outcome
+    ) -> SLSQPState:
         """Switch phase, reset the model or stop, as the recent steps call for."""
         guards, search, verdict = self.guards, step.search, step.verdict
         point, solution = search.point, step.proposal.solution
@@ -170,18 +198,27 @@ class Method(eqx.Module):
         blowup = progress.run("blowups") > 0
         progress = progress.forgiven(switched | restoration.is_nudging)
 
-        soften, restart = guards.should_soften(progress), guards.should_restart(progress)
+        soften, restart = (
+            guards.should_soften(progress),
+            guards.should_restart(progress),
+        )
         hessian = self.hessian.restart(
             self.hessian.soften(step.hessian, soften),
             restart | switched | restoration.active,
             _fresh(problem, point, step.sizes, step.sizes.x, restoration),
         )
         steps = state.steps + 1
-        runaway = verdict.feasible & state.scales.has_run_away(point) & (point.f < state.point.f)
+        runaway = (
+            verdict.feasible
+            & state.scales.has_run_away(point)
+            & (point.f < state.point.f)
+        )
         done, result = self._stop(progress, verdict, steps, infeasible, runaway)
 
         figures = {
-            **subproblem_figures(problem, state.point, step.proposal, self.config.qp.max_iter),
+            **subproblem_figures(
+                problem, state.point, step.proposal, self.config.qp.max_iter
+            ),
             **search_figures(state.point, step.merit, search, verdict),
             **curvature_figures(step.secant, step.skipped),
             "step": steps,
@@ -211,10 +248,18 @@ class Method(eqx.Module):
         )
 
     def _stop(
-        self, progress: Progress, verdict: Verdict, steps: Count, infeasible: Flag, runaway: Flag
+        self,
+        progress: Progress,
+        verdict: Verdict,
+        steps: Count,
+        infeasible: Flag,
+        runaway: Flag,
     ) -> tuple[Flag, Result]:
         guards, tolerance = self.guards, self.config.tolerance
-        solved, seasoned = verdict.optimal | guards.settled(progress), steps >= tolerance.min_steps
+        solved, seasoned = (
+            verdict.optimal | guards.settled(progress),
+            steps >= tolerance.min_steps,
+        )
         out_of_steps = tolerance.max_steps is not None and steps >= tolerance.max_steps
         stop, code = first_of(
             (solved, RESULTS.successful),
@@ -232,7 +277,11 @@ class Method(eqx.Module):
 
 
 def _fresh(
-    problem: Problem, point: Point, sizes: Sizes, reach: Float[Array, " n"], restoration: Restoration
+    problem: Problem,
+    point: Point,
+    sizes: Sizes,
+    reach: Float[Array, " n"],
+    restoration: Restoration,
 ) -> Float[Array, " n"]:
     """The diagonal of a Hessian model with no history, in either phase."""
     damping = restoration.curvature(problem, point, sizes)

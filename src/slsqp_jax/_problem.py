@@ -186,7 +186,9 @@ class Problem(eqx.Module):
     ) -> Float[Array, " n"]:
         """The y of a curvature pair: exact at `end` if the caller gave any Hessian
         product, and otherwise a difference of gradients with the same multipliers."""
-        if any(part.hvp_fn is not None for part in (self.objective, self.eq, self.ineq)):
+        if any(
+            part.hvp_fn is not None for part in (self.objective, self.eq, self.ineq)
+        ):
             return self.lagrangian_hvp(end.x, multipliers, end.x - start.x)
         rows = end.jacobian.rmv(multipliers) - start.jacobian.rmv(multipliers)
         return end.gradient - start.gradient - rows
@@ -219,7 +221,10 @@ def working_dtype(layout: Layout) -> Any:
 
 
 def _constraint(kind: str, spec: Any, y: PyTree, args: PyTree) -> Constraint:
-    fn, stated = getattr(spec, f"{kind}_constraint_fn"), getattr(spec, f"n_{kind}_constraints")
+    fn, stated = (
+        getattr(spec, f"{kind}_constraint_fn"),
+        getattr(spec, f"n_{kind}_constraints"),
+    )
     if fn is None:
         rows = Layout.of(jnp.zeros(0))
     else:

@@ -12,7 +12,15 @@ from ._merit.penalty import PenaltyMerit
 from ._problem import Point
 from ._termination import Residuals, Verdict
 
-_RUNS = ("qp_failures", "ls_failures", "zero_steps", "idle", "blowups", "acceptable", "rounding")
+_RUNS = (
+    "qp_failures",
+    "ls_failures",
+    "zero_steps",
+    "idle",
+    "blowups",
+    "acceptable",
+    "rounding",
+)
 # How long an acceptable point is given to pass the whole optimality test.
 _GRACE = K("acc", 15)
 
@@ -78,25 +86,35 @@ class Safeguards(eqx.Module):
         value, previous = merit.value(point.f, point.c), merit.value(start.f, start.c)
         best = merit.value(progress.best.f, progress.best.c)
         # Near a solution the merit function is flat to rounding, but the error is not.
-        fell = value < previous - max(tolerance.stagnation_tol, 8 * epsilon(value)) * jnp.abs(previous)
+        fell = value < previous - max(
+            tolerance.stagnation_tol, 8 * epsilon(value)
+        ) * jnp.abs(previous)
         improved = fell | (verdict.error < 0.9 * progress.least_error)
         rise = tolerance.divergence_factor * jnp.maximum(jnp.abs(best), scale)
         continues = {
             # An unfinished subproblem is no failure if its step was of use.
             "qp_failures": ~qp_converged & ((search.alpha < 1e-3) | (moved == 0)),
             "ls_failures": ~search.succeeded,
-            "zero_steps": search.succeeded & qp_converged & (moved <= 4 * epsilon(moved)),
+            "zero_steps": search.succeeded
+            & qp_converged
+            & (moved <= 4 * epsilon(moved)),
             "idle": ~improved,
             "blowups": (value - best > rise) & (merit.objective_weight > 0),
             "acceptable": verdict.acceptable,
             # In a narrow valley, rounding can hide a slope along which f still falls.
             "rounding": verdict.at_rounding & ~fell,
         }
-        keep = (value <= best) | verdict.optimal | verdict.acceptable | verdict.at_rounding
+        keep = (
+            (value <= best) | verdict.optimal | verdict.acceptable | verdict.at_rounding
+        )
         return Progress(
             select(keep, Candidate.of(point, verdict), progress.best),
-            jnp.minimum(jnp.where(improved, verdict.error, jnp.inf), progress.least_error),
-            jnp.where(jnp.stack([continues[name] for name in _RUNS]), progress.runs + 1, 0),
+            jnp.minimum(
+                jnp.where(improved, verdict.error, jnp.inf), progress.least_error
+            ),
+            jnp.where(
+                jnp.stack([continues[name] for name in _RUNS]), progress.runs + 1, 0
+            ),
         )
 
     def should_soften(self, progress: Progress) -> Flag:

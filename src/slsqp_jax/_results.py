@@ -69,7 +69,9 @@ def first_of(*cases: tuple[Flag, Result]) -> tuple[Flag, Result]:
     stop, code = jnp.array(False), cases[-1][1]
     for holds, candidate in reversed(cases):
         stop = stop | holds
-        code = jax.tree.map(lambda a, b, holds=holds: jnp.where(holds, a, b), candidate, code)
+        code = jax.tree.map(
+            lambda a, b, holds=holds: jnp.where(holds, a, b), candidate, code
+        )
     return stop, code
 
 

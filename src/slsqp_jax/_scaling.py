@@ -60,7 +60,9 @@ def _typical_sizes(problem: Problem, point: Point) -> Float[Array, " n"]:
     )
     largest = positive_or(max_abs(x), 1.0)
     guess = jnp.clip(K("sc_up", 0.01) / share, jnp.minimum(largest, 1), largest)
-    at_most = positive_or(jnp.minimum(K("sc_dn", 1.0) / share, problem.upper - problem.lower), jnp.inf)
+    at_most = positive_or(
+        jnp.minimum(K("sc_dn", 1.0) / share, problem.upper - problem.lower), jnp.inf
+    )
     return jnp.maximum(x, jnp.minimum(guess, at_most))
 
 
@@ -68,7 +70,11 @@ def initial_scales(
     problem: Problem, point: Point, automatic: bool
 ) -> tuple[Scales, Float[Array, " n"]]:
     """The scales, and the length of a first step that would suit each variable."""
-    reach = _typical_sizes(problem, point) if automatic and K("scale", 1) else jnp.ones_like(point.x)
+    reach = (
+        _typical_sizes(problem, point)
+        if automatic and K("scale", 1)
+        else jnp.ones_like(point.x)
+    )
     rows, objective = point.jacobian.abs_mv(reach), max_abs(point.gradient * reach)
     extent = jnp.maximum(jnp.max(reach), 1)
     # A distant start says nothing about the size of the answer, so it sets no floor.

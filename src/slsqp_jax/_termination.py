@@ -7,11 +7,10 @@ error excuses it from either. The value of f plays no part.
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ._arrays import Flag, Scalar, epsilon, max_abs, only_if, positive_or, scatter
 from ._config import ToleranceConfig
-from ._knobs import K
 from ._problem import Point, Problem
 from ._scaling import Scales, Sizes
 
@@ -83,7 +82,8 @@ class KKTTest(eqx.Module):
         at_bound = gap <= 16 * epsilon(gap) * sizes.x
         bound_multipliers = jnp.where(at_bound, gradient, 0)
         complementarity = jnp.maximum(
-            max_abs(multipliers * point.c), max_abs(jnp.where(at_bound, gradient * gap, 0))
+            max_abs(multipliers * point.c),
+            max_abs(jnp.where(at_bound, gradient * gap, 0)),
         )
         crossed = jnp.max(problem.lower - problem.upper, initial=0.0)
         return Residuals(
@@ -151,6 +151,8 @@ class KKTTest(eqx.Module):
             optimal=ready & stationary(sensitivity),
             acceptable=ready & as_asked & (relative <= rtol) & spent,
             at_rounding=ready & stationary(sensitivity, 8 * eps * curvature),
-            error=jnp.maximum(relative, max_abs(breach / positive_or(scales.rows, 1.0))),
+            error=jnp.maximum(
+                relative, max_abs(breach / positive_or(scales.rows, 1.0))
+            ),
             probed=probed,
         )

@@ -123,8 +123,12 @@ class Counters(eqx.Module):
         def among(names: tuple[str, ...], group: tuple[str, ...]) -> Array:
             return jnp.array([name in group for name in names])
 
-        counts = jnp.where(among(_COUNTS, _PEAKS), jnp.maximum(self.counts, counts), counts)
-        values = jnp.where(among(_VALUES, _MAXIMA), jnp.fmax(self.values, values), values)
+        counts = jnp.where(
+            among(_COUNTS, _PEAKS), jnp.maximum(self.counts, counts), counts
+        )
+        values = jnp.where(
+            among(_VALUES, _MAXIMA), jnp.fmax(self.values, values), values
+        )
         return Counters(
             jnp.where(among(_COUNTS, _SUMS), self.counts + counts, counts),
             jnp.where(among(_VALUES, _MINIMA), jnp.fmin(self.values, values), values),
@@ -141,6 +145,8 @@ class Counters(eqx.Module):
             least = jnp.linalg.svdvals(eq_jacobian)[..., -1]
         else:
             least = jnp.full(batch, 0 if rows else jnp.inf, eq_jacobian.dtype)
-        figures = {name: self.get(name) for name in _REPORTED if name != "eq_jac_min_sv_est"}
+        figures = {
+            name: self.get(name) for name in _REPORTED if name != "eq_jac_min_sv_est"
+        }
         figures["divergence_triggered"] = figures["divergence_triggered"] > 0
         return SLSQPDiagnostics(eq_jac_min_sv_est=least, **figures)

@@ -27,7 +27,9 @@ class DenseBFGS(AbstractHessian[DenseState]):
     def matrix(self, state: DenseState) -> DenseSymmetric:
         b = matmul(state.factor, state.factor.T)
         # Covers the rounding error of the product.
-        return DenseSymmetric(b + jnp.diag(K("bshift", 4) * epsilon(b) * jnp.diagonal(b)))
+        return DenseSymmetric(
+            b + jnp.diag(K("bshift", 4) * epsilon(b) * jnp.diagonal(b))
+        )
 
     def update(self, state: DenseState, secant: Secant) -> tuple[DenseState, Flag]:
         s, y = secant.s, secant.y
@@ -39,9 +41,19 @@ class DenseBFGS(AbstractHessian[DenseState]):
             first = ratio
         # BFGS raises too small a curvature quickly, but lowers too large a one slowly.
         later = jnp.where(ratio > K("ss_min", 0.0), jnp.clip(ratio, K("ss", 0.5), 1), 1)
-        resize = jnp.where(lbfgs_should_skip(s, y), K("negsize", 1.0), jnp.where(state.is_guess, jnp.clip(first, K("flo", 1e-4), K("fhi", 1e30)), later))
+        resize = jnp.where(
+            lbfgs_should_skip(s, y),
+            K("negsize", 1.0),
+            jnp.where(
+                state.is_guess, jnp.clip(first, K("flo", 1e-4), K("fhi", 1e30)), later
+            ),
+        )
         factor = jnp.sqrt(resize) * state.factor
-        threshold = jnp.where(sy > 0, K("posdamp", self.config.damping_threshold), self.config.damping_threshold).astype(s.dtype)
+        threshold = jnp.where(
+            sy > 0,
+            K("posdamp", self.config.damping_threshold),
+            self.config.damping_threshold,
+        ).astype(s.dtype)
         y = Secant(s, y, resize * secant.predicted).damped(threshold)
 
         v = matmul(s, factor)

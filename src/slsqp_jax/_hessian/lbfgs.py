@@ -50,7 +50,9 @@ def _next_diagonal(
     # y / s is exact for a separable problem and noise otherwise: let the last pair judge.
     ratio = positive_or(y / s, updated)
     last_s, last_y = state.pairs[:, state.newest]
-    separable = K("sep", 0.1) ** 2 * _misfit(updated, last_s, last_y) > _misfit(ratio, last_s, last_y)
+    separable = K("sep", 0.1) ** 2 * _misfit(updated, last_s, last_y) > _misfit(
+        ratio, last_s, last_y
+    )
     return jnp.where((state.count > 0) & separable, ratio, updated)
 
 
@@ -80,7 +82,9 @@ class LBFGS(AbstractHessian[LBFGSState]):
 
     def update(self, state: LBFGSState, secant: Secant) -> tuple[LBFGSState, Flag]:
         # A diagonal that is still a guess is no measure of how small s'y may be.
-        undamped = ((state.count == 0) | bool(K("lb_undamped", 0))) & ~lbfgs_should_skip(secant.s, secant.y)
+        undamped = (
+            (state.count == 0) | bool(K("lb_undamped", 0))
+        ) & ~lbfgs_should_skip(secant.s, secant.y)
         y = jnp.where(undamped, secant.y, secant.damped(self.config.damping_threshold))
         pair = jnp.stack([secant.s, y]) * jax.lax.rsqrt(dot(secant.s, y))
         diagonal = self.clip(_next_diagonal(state, pair[0], pair[1]))

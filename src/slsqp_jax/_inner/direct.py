@@ -81,7 +81,9 @@ def _factorise_dense(
     system: WorkingSetSystem, hessian: Float[Array, "n n"]
 ) -> Factorisation:
     free, active, n = system.free, system.active, system.free.size
-    b = jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(n, dtype=hessian.dtype))
+    b = jnp.where(
+        free[:, None] & free[None, :], hessian, jnp.eye(n, dtype=hessian.dtype)
+    )
     a = jnp.where(active[:, None] & free[None, :], system.jacobian.matrix, 0)
     gram_diagonal = jnp.sum(a**2 / jnp.diagonal(b)[None, :], axis=1)
     mu = _row_diagonal(system, gram_diagonal)
@@ -121,7 +123,9 @@ def _factorise_low_rank(
         rows = jnp.where(active, rhs + jacobian.mv(descent), 0)
         z = lu(jnp.concatenate([matmul(w, descent), rows]))
         t, multipliers = z[: len(w)], z[len(w) :]
-        return inverse * (matmul(t, w) + jacobian.rmv(multipliers) - gradient), multipliers
+        return inverse * (
+            matmul(t, w) + jacobian.rmv(multipliers) - gradient
+        ), multipliers
 
     return solve
 

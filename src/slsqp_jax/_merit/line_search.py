@@ -87,7 +87,9 @@ class _Path(eqx.Module):
     def change(self, point: Point, alpha: Scalar, was_cut: Flag) -> Scalar:
         """The change in merit; from slopes, where the values are lost in rounding."""
         d, multipliers = self.direction.d, self.direction.multipliers
-        turn = self.merit.objective_weight * dot(point.gradient - self.start.gradient, d)
+        turn = self.merit.objective_weight * dot(
+            point.gradient - self.start.gradient, d
+        )
         turn = turn - dot(multipliers, point.jacobian.mv(d) - self.rows_slope)
         measured = self.merit.value(point.f, point.c) - self.value
         estimate = alpha * (self.slope + turn / 2)
@@ -100,7 +102,9 @@ class _Path(eqx.Module):
         """Whether a violation has grown by more than `allowance` times its row's size.
         Far from the feasible set an l1 merit function may fall without limit."""
         before = jnp.abs(self.problem.breach(self.start.c))
-        room = allowance * (jnp.abs(self.start.c) + self.sizes.rows + jnp.abs(self.rows_slope))
+        room = allowance * (
+            jnp.abs(self.start.c) + self.sizes.rows + jnp.abs(self.rows_slope)
+        )
         grown = (jnp.abs(self.problem.breach(c)) > before + room) & (room > 0)
         return jnp.any(grown) & (self.merit.objective_weight > 0)
 
@@ -110,7 +114,9 @@ class _Path(eqx.Module):
         onward = jnp.where(inside, alpha * self.direction.d, 0)
         c = point.c + point.jacobian.mv(onward)
         change = self.merit.change(dot(point.gradient, onward), point.c, c)
-        return jnp.where(self.breaks_rows(c, _EXTENDED_BREACH), 0, change / (alpha * self.slope))
+        return jnp.where(
+            self.breaks_rows(c, _EXTENDED_BREACH), 0, change / (alpha * self.slope)
+        )
 
 
 def _cut(path: _Path, alpha: Scalar, change: Scalar, trials: Count) -> Scalar:
@@ -144,7 +150,9 @@ class LineSearch(eqx.Module):
         # In exact arithmetic the slope is already below -d'Bd.
         slope = jnp.minimum(slope, -direction.curvature)
         value, noise = merit.value(start.f, start.c), merit.noise(start, sizes)
-        path = _Path(problem, merit, start, sizes, direction, value, slope, noise, rows_slope)
+        path = _Path(
+            problem, merit, start, sizes, direction, value, slope, noise, rows_slope
+        )
         length = max_abs(d / sizes.x)
 
         zero, no = jnp.zeros((), d.dtype), jnp.array(False)
@@ -153,7 +161,9 @@ class LineSearch(eqx.Module):
         return jax.lax.while_loop(
             lambda trials: ~trials.done,
             lambda trials: self._trial(path, length, trials),
-            _Trials(nothing, jnp.zeros_like(d), first, zero, zero, zero + jnp.inf, no, no),
+            _Trials(
+                nothing, jnp.zeros_like(d), first, zero, zero, zero + jnp.inf, no, no
+            ),
         ).latest
 
     def _trial(self, path: _Path, length: Scalar, trials: _Trials) -> _Trials:
@@ -162,10 +172,16 @@ class LineSearch(eqx.Module):
         was_cut, improving = jnp.isfinite(trials.too_far), trials.best_alpha > 0
         change = path.change(point, alpha, was_cut)
         finite = point.is_finite() & jnp.isfinite(change)
-        broken = path.breaks_rows(point.c, jnp.where(alpha > 1, _EXTENDED_BREACH, _BREACH))
-        enough = jnp.minimum(self.config.armijo_c1 * alpha * path.slope, trials.best_change)
+        broken = path.breaks_rows(
+            point.c, jnp.where(alpha > 1, _EXTENDED_BREACH, _BREACH)
+        )
+        enough = jnp.minimum(
+            self.config.armijo_c1 * alpha * path.slope, trials.best_change
+        )
         negligible = (evaluations == 1) & (length <= 4 * eps)
-        good = finite & (((change <= enough) & ~broken) | negligible | path.direction.forced)
+        good = finite & (
+            ((change <= enough) & ~broken) | negligible | path.direction.forced
+        )
         may_go_on = evaluations < self.config.max_steps
 
         may_bend = finite & ~good & ~improving & ~trials.latest.corrected & may_go_on
@@ -176,9 +192,16 @@ class LineSearch(eqx.Module):
         # Wolfe's condition: a step that ends on a steep slope teaches the model nothing.
         steepness = path.steepness(point, alpha)
         short = jnp.where(good, steepness > _STILL_STEEP, improving) & (path.slope < 0)
-        lengthen = short & (too_far > K("zoom", 1.3) * best) & may_go_on & ~path.direction.forced
+        lengthen = (
+            short
+            & (too_far > K("zoom", 1.3) * best)
+            & may_go_on
+            & ~path.direction.forced
+        )
         extrapolated = alpha * jnp.clip(1 / jnp.maximum(1 - steepness, 0.1), 2)
-        longer = jnp.minimum(jnp.where(good, extrapolated, jnp.inf), jnp.sqrt(best * too_far))
+        longer = jnp.minimum(
+            jnp.where(good, extrapolated, jnp.inf), jnp.sqrt(best * too_far)
+        )
 
         shorter = _cut(path, alpha, jnp.where(finite, change, jnp.nan), evaluations)
         hopeless = ~(shorter * length > eps) | ~may_go_on
@@ -209,10 +232,16 @@ class LineSearch(eqx.Module):
         if point.c.size == 0 or not K("soc", 1):
             return straight, jnp.array(False)
         linear = path.start.c + alpha * path.rows_slope
-        to_blame = path.merit.change(0 * alpha, linear, point.c) > K("blame", 0.5) * excess
+        to_blame = (
+            path.merit.change(0 * alpha, linear, point.c) > K("blame", 0.5) * excess
+        )
         wanted = allowed & to_blame
         bend = only_if(
-            wanted, lambda: path.direction.correct(point.c - linear) / alpha**2, straight
+            wanted,
+            lambda: path.direction.correct(point.c - linear) / alpha**2,
+            straight,
         )
         # A correction as long as the step is not of second order.
-        return bend, wanted & (alpha * max_abs(bend / path.sizes.x) <= K("soc_len", 1.0) * length)
+        return bend, wanted & (
+            alpha * max_abs(bend / path.sizes.x) <= K("soc_len", 1.0) * length
+        )

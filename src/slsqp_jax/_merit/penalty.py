@@ -42,7 +42,9 @@ class PenaltyMerit(eqx.Module):
         weights = self.linear + self.quadratic * jnp.abs(point.c)
         # The caller's sums lose more digits than their results show.
         in_value = eps ** K("noise_p", 0.75) * jnp.abs(self.value(point.f, point.c))
-        in_terms = self.objective_weight * dot(jnp.abs(point.gradient), jnp.abs(point.x))
+        in_terms = self.objective_weight * dot(
+            jnp.abs(point.gradient), jnp.abs(point.x)
+        )
         return in_value + 4 * eps * (in_terms + dot(weights, sizes.terms))
 
 
@@ -56,5 +58,7 @@ def next_penalty(
     needed = K("pen_margin", 1.5) * jnp.abs(multipliers)
     rows = positive_or(sizes.rows, jnp.inf)
     # An inactive row must not be free to break.
-    needed = jnp.maximum(needed, K("pen_floor", 0.01) * max_abs(needed * sizes.rows) / rows)
+    needed = jnp.maximum(
+        needed, K("pen_floor", 0.01) * max_abs(needed * sizes.rows) / rows
+    )
     return needed + K("pen_decay", 0.5) * jnp.maximum(penalty - needed, 0)

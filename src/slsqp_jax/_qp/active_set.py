@@ -55,7 +55,13 @@ class ActiveSetQP(eqx.Module):
         # Both rounds share one loop body, so that each method is compiled once.
         def one_round(last: _Attempt) -> _Attempt:
             pivoted = block_pivoting(
-                qp, last.working_set, last.record, inner, self.config, self.expand, share
+                qp,
+                last.working_set,
+                last.record,
+                inner,
+                self.config,
+                self.expand,
+                share,
             )
             record = pivoted.record
             left = self.config.max_iter - record.iterations
@@ -81,5 +87,10 @@ class ActiveSetQP(eqx.Module):
         finite = jnp.isfinite(jnp.sum(final.z))
         z = jnp.clip(jnp.where(finite, final.z, qp.origin()), qp.lower, qp.upper)
         return QPSolution(
-            z[: qp.n], z[qp.n :], final.working_set, final.converged & finite, finite, final.record
+            z[: qp.n],
+            z[qp.n :],
+            final.working_set,
+            final.converged & finite,
+            finite,
+            final.record,
         )

@@ -129,7 +129,9 @@ def block_pivoting(
         start = jnp.where(free, start, jnp.where(side < 0, qp.lower, qp.upper))
         before = qp.residual(start)
         inner = solve(qp.system(free, before))
-        z = jnp.where(free, start + jnp.concatenate([inner.d, inner.multipliers]), start)
+        z = jnp.where(
+            free, start + jnp.concatenate([inner.d, inner.multipliers]), start
+        )
         after = qp.residual(z)
 
         # EXPAND: a tolerance that grows with each pass breaks ties at degenerate points.
@@ -146,8 +148,11 @@ def block_pivoting(
             converged=(wrong == 0) & accurate,
             fewest_wrong=jnp.minimum(wrong, state.fewest_wrong),
             setbacks=jnp.where(wrong < state.fewest_wrong, 0, state.setbacks + 1),
-            ping_pongs=state.ping_pongs + count((wrong > 0) & jnp.all(following == state.last)),
-            record=state.record.after_pass(inner, jnp.any(side[: qp.n] != state.last[: qp.n])),
+            ping_pongs=state.ping_pongs
+            + count((wrong > 0) & jnp.all(following == state.last)),
+            record=state.record.after_pass(
+                inner, jnp.any(side[: qp.n] != state.last[: qp.n])
+            ),
         )
 
     # A warm start may hold a component at a limit that has since been lifted.
@@ -156,6 +161,13 @@ def block_pivoting(
     working_set = jnp.where(qp.lower == qp.upper, -1, working_set)
     zero = jnp.zeros((), jnp.int32)
     start = Pivoting(
-        origin, working_set, working_set, jnp.array(False), zero + origin.size + 1, zero, zero, record
+        origin,
+        working_set,
+        working_set,
+        jnp.array(False),
+        zero + origin.size + 1,
+        zero,
+        zero,
+        record,
     )
     return jax.lax.while_loop(proceed, one_pass, start)

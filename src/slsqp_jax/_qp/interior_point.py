@@ -73,11 +73,15 @@ def interior_point(qp: Subproblem, budget: Count) -> Interior:
         reachable = mean_gap(slack + length * slack_step, force + length * force_step)
         centring = jnp.where(gap > 0, reachable / gap, 0) ** 3
         # The second-order term misleads when the predictor was blocked early.
-        second_order = jnp.where(length > K("ipm_so", 0.1), 1, length) * slack_step * force_step
+        second_order = (
+            jnp.where(length > K("ipm_so", 0.1), 1, length) * slack_step * force_step
+        )
         step, slack_step, force_step = newton(centring * gap - second_order)
 
         margin = jnp.clip(centring, eps**0.25, 0.01)
-        length = jnp.minimum((1 - margin) * _longest_step(state, slack_step, force_step), 1)
+        length = jnp.minimum(
+            (1 - margin) * _longest_step(state, slack_step, force_step), 1
+        )
         # Tapia's indicator: a limit is active if its slack vanishes faster than its force.
         active = exists & (slack_step / slack < jnp.minimum(force_step / force, -0.3))
         slack, force = slack + length * slack_step, force + length * force_step
@@ -90,7 +94,8 @@ def interior_point(qp: Subproblem, budget: Count) -> Interior:
             remaining,
             as_working_set(active[0], active[1]),
             state.iterations + 1,
-            converged=(gap <= eps ** K("ipm_tol", 1.25) * qp.energy) & (remaining <= eps**0.75),
+            converged=(gap <= eps ** K("ipm_tol", 1.25) * qp.energy)
+            & (remaining <= eps**0.75),
             broke_down=jnp.array(False),
         )
         stuck = eqx.tree_at(lambda state: state.broke_down, state, jnp.array(True))
@@ -100,7 +105,9 @@ def interior_point(qp: Subproblem, budget: Count) -> Interior:
     z = qp.origin()
     breach = jnp.where(qp.lower[qp.n :] < 0, qp.values, jnp.minimum(qp.values, 0))
     radius = K("ipm_rad", 1.0) * (1 + max_abs(breach * qp.unit[qp.n :]) / qp.energy)
-    slack = jnp.maximum(distance(z), jnp.minimum(radius * qp.unit, qp.upper - qp.lower)[None, :])
+    slack = jnp.maximum(
+        distance(z), jnp.minimum(radius * qp.unit, qp.upper - qp.lower)[None, :]
+    )
     slack = jnp.where(exists, slack, 1)
     no = jnp.array(False)
     start = Interior(
@@ -114,7 +121,9 @@ def interior_point(qp: Subproblem, budget: Count) -> Interior:
         no,
     )
     return jax.lax.while_loop(
-        lambda state: ~state.converged & ~state.broke_down & (state.iterations < budget),
+        lambda state: (
+            ~state.converged & ~state.broke_down & (state.iterations < budget)
+        ),
         iterate,
         start,
     )

@@ -47,10 +47,15 @@ def refine(
     d, multipliers = z[:n], z[n:]
     curvature = dot(multipliers, jacobian.mv(d)) - dot(qp.gradient, d)
     whole = inner.converged & (share == 1)
-    slope = dot(qp.gradient, d) - dot(jnp.abs(multipliers), jnp.abs(jacobian.mv(d)) * (qp.values * multipliers < 0).astype(d.dtype))
+    slope = dot(qp.gradient, d) - dot(
+        jnp.abs(multipliers),
+        jnp.abs(jacobian.mv(d)) * (qp.values * multipliers < 0).astype(d.dtype),
+    )
     descends = jnp.isfinite(jnp.sum(z)) & ((slope < 0) | (whole & (curvature > 0)))
     record = solution.record.after_pass(inner, jnp.array(False))
-    d, multipliers = select(descends, (d, multipliers), (solution.d, solution.multipliers))
+    d, multipliers = select(
+        descends, (d, multipliers), (solution.d, solution.multipliers)
+    )
     refined = dataclasses.replace(solution, d=d, multipliers=multipliers, record=record)
     curvature = jnp.where(whole, jnp.maximum(curvature, 0), 0)
     return refined, jnp.where(descends, curvature, jnp.nan)

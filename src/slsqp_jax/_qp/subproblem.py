@@ -74,7 +74,13 @@ class Subproblem(eqx.Module):
         if shift is not None:
             hessian, softness = hessian.shifted(shift[:n]), softness + shift[n:]
         return WorkingSetSystem(
-            hessian, self.jacobian, residual[:n], -residual[n:], softness, free[:n], free[n:]
+            hessian,
+            self.jacobian,
+            residual[:n],
+            -residual[n:],
+            softness,
+            free[:n],
+            free[n:],
         )
 
 
