@@ -1,6 +1,8 @@
 """Constrained nonlinear optimisation for JAX, as an Optimistix minimiser."""
 
 from . import lpeca
+from ._adjoint.hook import install as _install
+from ._adjoint.kkt_adjoint import KKTAdjoint
 from ._bounds import Bounds
 from ._config import (
     AdaptiveCGConfig,
@@ -31,6 +33,7 @@ __all__ = [
     "Bounds",
     "HRInexactSTCG",
     "InnerSolveResult",
+    "KKTAdjoint",
     "LBFGSConfig",
     "LPECAConfig",
     "LineSearchConfig",
@@ -52,3 +55,5 @@ __all__ = [
     "lpeca",
     "solve_qp",
 ]
+
+_install()

@@ -6,8 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ._arrays import Flag
 from ._bounds import check_bounds
@@ -20,6 +23,7 @@ from ._problem import Problem, make_problem
 from ._results import RESULTS, Result, coarsen
 from ._state import SLSQPState
 from ._stats import make_stats
+from ._warm_start import blank_like, read_options, warm_start
 
 
 class SLSQP(optx.AbstractMinimiser):
@@ -149,8 +153,33 @@ class SLSQP(optx.AbstractMinimiser):
         tags: frozenset[object],
     ) -> SLSQPState:
         """Evaluate the problem at `y`, projected into the bounds."""
-        problem = make_problem(self, fn, y, args)
-        return self._method(problem).init(problem, flatten(y, problem.lower.dtype))
+        earlier, problem = read_options(options), make_problem(self, fn, y, args)
+        state = self._method(problem).init(problem, flatten(y, problem.lower.dtype))
+        if earlier is not None:
+            state = warm_start(problem, state, earlier)
+        return _not_differentiable(state)
+
+    def blank_state(
+        self, fn: Callable, x0: PyTree, args: PyTree = None, *, has_aux: bool = False
+    ) -> SLSQPState:
+        """A `warm_start` that gives a cold start, for the first carry of `lax.scan`.
+
+        The arguments are those of `optimistix.minimise`. Only their shapes are used.
+        """
+
+        def with_aux(x: PyTree, args: PyTree) -> tuple[PyTree, PyTree]:
+            f, aux = fn(x, args) if has_aux else (fn(x, args), None)
+            return f, jax.tree.map(jnp.asarray, aux)
+
+        def inexact(leaf: Any) -> Array:
+            leaf = jnp.asarray(leaf)
+            return leaf if eqx.is_inexact_array(leaf) else leaf.astype(float)
+
+        def start() -> SLSQPState:
+            y = jax.tree.map(inexact, x0)
+            return self.init(with_aux, y, args, {}, None, None, frozenset())
+
+        return blank_like(jax.eval_shape(start))
 
     def step(
         self,
@@ -163,7 +192,7 @@ class SLSQP(optx.AbstractMinimiser):
     ) -> tuple[PyTree, SLSQPState, PyTree]:
         """Take one step from the point in `state`; `y` gives only the layout."""
         problem = make_problem(self, fn, y, args)
-        state = self._method(problem).step(problem, state)
+        state = _not_differentiable(self._method(problem).step(problem, state))
         return problem.layout.restore(state.point.x), state, state.point.aux
 
     def terminate(
@@ -199,6 +228,15 @@ class SLSQP(optx.AbstractMinimiser):
             best.aux,
             make_stats(problem, state, code),
         )
+
+
+def _not_differentiable(state: SLSQPState) -> SLSQPState:
+    """The derivative of the iterates need not approach that of the solution."""
+    message = (
+        "The steps of `SLSQP` cannot be differentiated. Differentiate "
+        "`optimistix.minimise` instead, which can start from their result."
+    )
+    return eqxi.nondifferentiable(state, msg=message)
 
 
 def _count(name: str, value: Any) -> int | None:

@@ -1,0 +1,69 @@
+"""What a gradient through a large solve costs, beside the solve alone.
+
+    python benchmarks/derivatives.py long_only:50000
+
+The objective is tilted by -tilt . x, and the gradient of a random function of the
+solution is taken with respect to all n entries of `tilt`.
+"""
+
+import argparse
+import resource
+import sys
+import time
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from workloads import LARGE
+
+from slsqp_jax import KKTAdjoint
+
+
+def best_times(functions: list[Callable], tilt: jax.Array, repeats: int) -> np.ndarray:
+    """Taken in turn, so that a change in the machine's load affects all alike."""
+    times = np.zeros((repeats + 1, len(functions)))
+    for row in times:
+        for i, function in enumerate(functions):
+            start = time.perf_counter()
+            jax.block_until_ready(function(tilt))
+            row[i] = time.perf_counter() - start
+    return times[1:].min(axis=0)
+
+
+def measure(name: str, n: int, repeats: int) -> None:
+    problem = LARGE[name](n)
+    solver, weights = problem.solver(), np.random.default_rng(1).normal(size=n)
+
+    def loss(tilt: jax.Array) -> jax.Array:
+        solution = optx.minimise(
+            lambda x, tilt: problem.f(x) - tilt @ x,
+            solver,
+            problem.x0,
+            tilt,
+            adjoint=KKTAdjoint(),
+            throw=False,
+        )
+        return weights @ solution.value
+
+    solve, gradient, tilt = jax.jit(loss), jax.jit(jax.grad(loss)), jnp.zeros(n)
+    alone, together = best_times([solve, gradient], tilt, repeats)
+    finite = bool(jnp.isfinite(gradient(tilt)).all())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    gigabytes = peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
+    print(
+        f"{name}:{n}  solve {1e3 * alone:.0f} ms  solve and gradient "
+        f"{1e3 * together:.0f} ms  ratio {together / alone:.2f}  finite {finite}  "
+        f"peak memory of the process {gigabytes:.2f} GB"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", default=["long_only:50000"])
+    parser.add_argument("--repeats", type=int, default=7)
+    arguments = parser.parse_args()
+    for workload in arguments.workloads:
+        name, size = workload.split(":")
+        measure(name, int(size), arguments.repeats)

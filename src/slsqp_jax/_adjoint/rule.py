@@ -1,0 +1,169 @@
+"""The derivative of a solution: the implicit function theorem on its KKT conditions.
+
+The rule is traced only when a derivative is asked for. It is written in terms of
+functions that have rules of their own, so it can be differentiated again.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import optimistix as optx
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import Scalar, dot
+from .._problem import Objective, Problem, make_problem
+from .._results import is_successful
+from .._stats import optimum_stats
+from .kkt import KKTMatrix, Unknowns, residual
+from .null_space import Factors, default_solver
+from .polish import Anchor, polish
+from .undefined import link_to, undefined
+
+
+class Inputs(NamedTuple):
+    """All that a solve depends on. No function in it may close over a traced value."""
+
+    solver: Any
+    fn: Callable
+    y0: PyTree
+    args: PyTree
+
+
+def constant(tree: PyTree) -> PyTree:
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(jax.lax.stop_gradient(floats), rest)
+
+
+def _floats(tree: PyTree) -> PyTree:
+    return eqx.filter(tree, eqx.is_inexact_array)
+
+
+def _jvp(fn: Callable, primal: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
+    """`fn(primal)` and its tangent. `None` marks a leaf that does not move, so that a
+    function of such leaves alone is never differentiated."""
+    moves = jax.tree.map(lambda t: t is not None, tangent, is_leaf=lambda t: t is None)
+    moving, still = eqx.partition(primal, moves, is_leaf=lambda p: p is None)
+    return jax.jvp(lambda p: fn(eqx.combine(p, still)), (moving,), (tangent,))
+
+
+def _root(inputs: Inputs, anchor: Anchor, solver: lx.AbstractLinearSolver) -> Unknowns:
+    """The solution of the KKT conditions, as a function of `inputs`."""
+    return anchor.z
+
+
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
+    inputs, anchor, solver = primals
+    z, active = _differentiable_root(*primals), anchor.active
+    _, shift = _jvp(
+        lambda inputs: residual(make_problem(*inputs), active, z), inputs, tangents[0]
+    )
+    matrix = KKTMatrix.at(make_problem(*inputs), active, z)
+    factors = Factors.of(constant(matrix), anchor.columns, anchor.sizes, solver)
+    # JAX cannot transpose a solve if one leaf of its right-hand side is a plain zero.
+    flat, split = ravel_pytree(shift)
+    change = jax.lax.custom_linear_solve(
+        lambda v: jnp.concatenate(matrix.mv(split(v))),
+        -flat,
+        lambda _, b: jnp.concatenate(factors.solve(split(b))),
+        symmetric=True,
+    )
+    return z, split(change)
+
+
+_differentiable_root = eqx.filter_custom_jvp(_root)
+_differentiable_root.def_jvp(_root_jvp)
+
+
+def _objective_tangents(
+    inputs: Inputs, moved: Inputs, x: Float[Array, " n"], dx: Float[Array, " n"]
+) -> tuple[Scalar | None, PyTree]:
+    """The tangents of the objective and of `aux`, or `None` where there is none."""
+
+    def objective(inputs: Inputs) -> Objective:
+        return make_problem(*inputs).objective
+
+    if inputs.solver.obj_grad_fn is None:
+        # Going through the gradient gives a `custom_vjp` objective a forward mode.
+        def outputs(pair: tuple) -> PyTree:
+            return _floats(objective(pair[0]).linearise(pair[1])[0])
+
+        return _jvp(outputs, (inputs, x), (moved, dx))[1]
+
+    df = _if_differentiable(lambda p: objective(p).value(x)[0], inputs, moved)
+    aux = _if_differentiable(
+        lambda p: _floats(objective(p[0]).value(p[1])[1]), (inputs, x), (moved, dx)
+    )
+    return None if df is None else df + dot(objective(inputs).gradient(x), dx), aux
+
+
+def _if_differentiable(fn: Callable, primal: PyTree, tangent: PyTree) -> PyTree:
+    """An objective that comes with its gradient may be one that JAX cannot
+    differentiate. That must not cost the solution its derivative."""
+
+    def push(tangent: PyTree) -> PyTree:
+        return _jvp(fn, primal, tangent)[1]
+
+    try:
+        out = jax.eval_shape(push, tangent)
+        if not jax.tree.leaves(out):
+            return None
+        jax.eval_shape(jax.linear_transpose(push, tangent), out)
+    except (NotImplementedError, TypeError, ValueError):
+        return None
+    return push(tangent)
+
+
+@eqx.filter_custom_jvp
+def _attach(
+    inputs: Inputs, solution: optx.Solution, solver: lx.AbstractLinearSolver | None
+) -> optx.Solution:
+    return _floats(solution)
+
+
+@_attach.def_jvp
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    inputs, solution, given = primals
+    problem: Problem = make_problem(*constant(inputs))
+    rough, fine = (given or default_solver(problem.lower, r) for r in (True, False))
+    anchor = polish(problem, solution.state, is_successful(solution.result), rough)
+    active, regular = anchor.active, anchor.regular
+
+    # In reverse mode this keeps the NaNs of a failure that the caller has masked out.
+    moved = jax.tree.map(lambda t: jnp.where(regular, t, 0), tangents[0])
+    z, dz = _root_jvp((inputs, anchor, fine), (moved, None, None))
+    df, aux = _objective_tangents(inputs, moved, z.x, dz.x)
+
+    link = link_to(inputs, tangents[0], jnp.zeros((), z.x.dtype))
+    unknown = functools.partial(undefined, link)
+
+    def if_regular(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda t: jnp.where(regular, t, unknown(t)), tree)
+
+    out = _attach(*primals)
+    none = jax.tree.map(unknown, out)
+    lower, upper = (
+        jnp.where(active.lower, dz.bounds, 0),
+        jnp.where(active.upper, -dz.bounds, 0),
+    )
+    stats = if_regular(optimum_stats(problem, df, dz.rows, lower, upper))
+    return out, dataclasses.replace(
+        none,
+        value=if_regular(problem.layout.restore(dz.x)),
+        aux=none.aux if aux is None else if_regular(aux),
+        stats=none.stats | {k: t for k, t in stats.items() if t is not None},
+    )
+
+
+def with_derivatives(
+    inputs: Inputs, solution: optx.Solution, solver: lx.AbstractLinearSolver | None
+) -> optx.Solution:
+    """`solution`, found from `constant(inputs)`, as a function of `inputs`."""
+    rest = eqx.filter(solution, eqx.is_inexact_array, inverse=True)
+    return eqx.combine(_attach(inputs, solution, solver), rest)

@@ -1,0 +1,59 @@
+"""Tangents for derivatives that do not exist: NaN to whoever uses them, and only then.
+
+Multiplying by NaN would not do. Reverse mode passes explicit zeros to outputs that the
+caller masks or merely carries through a `scan`, and 0 * NaN would spoil every gradient.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Inexact, PyTree
+
+from .._arrays import Scalar
+
+
+def _evaluate(t: Any, *, transposed: bool) -> Array:
+    nan = jnp.full_like(t, jnp.nan)
+    return jnp.where(t == 0, t, nan) if transposed else nan
+
+
+def _transpose(cotangent: Any, _: Any, *, transposed: bool) -> list[Any]:
+    return [_undefined.bind(cotangent, transposed=not transposed)]
+
+
+_undefined = Primitive("undefined_derivative")
+_undefined.def_impl(_evaluate)
+_undefined.def_abstract_eval(lambda t, *, transposed: t)
+ad.deflinear2(_undefined, _transpose)
+batching.defvectorized(_undefined)
+mlir.register_lowering(_undefined, mlir.lower_fun(_evaluate, multiple_results=False))
+
+
+@eqx.filter_custom_jvp
+def _one(inputs: PyTree, like: Scalar) -> Scalar:
+    """One, with derivatives of every order in every input."""
+    return jnp.ones_like(like)
+
+
+def _one_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    one = _one(*primals)
+    sums = (jnp.sum(t).real.astype(one.dtype) for t in jax.tree.leaves(tangents))
+    return one, one * sum(sums)
+
+
+_one.def_jvp(_one_jvp)
+
+
+def link_to(inputs: PyTree, tangents: PyTree, like: Scalar) -> Scalar:
+    """A tangent through which a NaN reaches every one of `inputs` in reverse mode."""
+    return _one_jvp((inputs, like), (tangents, None))[1]
+
+
+def undefined(link: Scalar, like: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """A tangent for `like` that is NaN, and makes NaN of any cotangent but zero."""
+    spread = jnp.broadcast_to(link.astype(like.dtype), like.shape)
+    return _undefined.bind(spread, transposed=False)
