@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import Scalar, dot
-from .._problem import Objective, Problem, make_problem
+from .._problem import Problem, make_problem
 from .._results import is_successful
 from .._stats import optimum_stats
 from .kkt import KKTMatrix, Unknowns, residual
@@ -45,12 +45,37 @@ def _floats(tree: PyTree) -> PyTree:
     return eqx.filter(tree, eqx.is_inexact_array)
 
 
-def _jvp(fn: Callable, primal: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
-    """`fn(primal)` and its tangent. `None` marks a leaf that does not move, so that a
-    function of such leaves alone is never differentiated."""
+def _restrict(fn: Callable, primal: PyTree, tangent: PyTree) -> tuple[Callable, PyTree]:
+    """`fn` as a function of the leaves that move, and those leaves. A tangent of `None`
+    marks the others, so that a function of them alone is never differentiated."""
     moves = jax.tree.map(lambda t: t is not None, tangent, is_leaf=lambda t: t is None)
     moving, still = eqx.partition(primal, moves, is_leaf=lambda p: p is None)
-    return jax.jvp(lambda p: fn(eqx.combine(p, still)), (moving,), (tangent,))
+    return lambda p: fn(eqx.combine(p, still)), moving
+
+
+def _push(fn: Callable, primal: PyTree, tangent: PyTree) -> PyTree:
+    """The tangent of `fn(primal)`."""
+    fn, moving = _restrict(fn, primal, tangent)
+    return jax.jvp(fn, (moving,), (tangent,))[1]
+
+
+def _push_scalar(fn: Callable, primal: PyTree, tangent: PyTree) -> Scalar:
+    """`_push` by way of the gradient, which gives a `custom_vjp` a forward mode."""
+    restricted, moving = _restrict(fn, primal, tangent)
+    try:
+        value, gradient = jax.value_and_grad(restricted)(moving)
+    except ValueError:  # A `while_loop` over the parameters has no reverse mode.
+        return _push(fn, primal, tangent)
+    terms = jax.tree.map(lambda g, t: jnp.sum(g * t).real, gradient, tangent)
+    return sum(term.astype(value.dtype) for term in jax.tree.leaves(terms))
+
+
+def _conditions(inputs: Inputs) -> Problem:
+    """The problem as its KKT conditions see it. A supplied gradient stands in for the
+    objective altogether, since JAX may be unable to differentiate that."""
+    if inputs.solver.obj_grad_fn is not None:
+        inputs = inputs._replace(fn=lambda x, args: (0.0, None))
+    return make_problem(*inputs)
 
 
 def _root(inputs: Inputs, anchor: Anchor, solver: lx.AbstractLinearSolver) -> Unknowns:
@@ -61,10 +86,10 @@ def _root(inputs: Inputs, anchor: Anchor, solver: lx.AbstractLinearSolver) -> Un
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
     inputs, anchor, solver = primals
     z, active = _differentiable_root(*primals), anchor.active
-    _, shift = _jvp(
-        lambda inputs: residual(make_problem(*inputs), active, z), inputs, tangents[0]
+    shift = _push(
+        lambda inputs: residual(_conditions(inputs), active, z), inputs, tangents[0]
     )
-    matrix = KKTMatrix.at(make_problem(*inputs), active, z)
+    matrix = KKTMatrix.at(_conditions(inputs), active, z)
     factors = Factors.of(constant(matrix), anchor.columns, anchor.sizes, solver)
     # JAX cannot transpose a solve if one leaf of its right-hand side is a plain zero.
     flat, split = ravel_pytree(shift)
@@ -86,21 +111,21 @@ def _objective_tangents(
 ) -> tuple[Scalar | None, PyTree]:
     """The tangents of the objective and of `aux`, or `None` where there is none."""
 
-    def objective(inputs: Inputs) -> Objective:
-        return make_problem(*inputs).objective
+    def f(pair: tuple) -> Scalar:
+        return make_problem(*pair[0]).objective.value(pair[1])[0]
 
+    def aux(pair: tuple) -> PyTree:
+        return _floats(make_problem(*pair[0]).objective.value(pair[1])[1])
+
+    pair, both = (inputs, x), (moved, dx)
+    has_aux = bool(jax.tree.leaves(eqx.filter_eval_shape(aux, pair)))
     if inputs.solver.obj_grad_fn is None:
-        # Going through the gradient gives a `custom_vjp` objective a forward mode.
-        def outputs(pair: tuple) -> PyTree:
-            return _floats(objective(pair[0]).linearise(pair[1])[0])
+        return _push_scalar(f, pair, both), _push(aux, pair, both) if has_aux else None
 
-        return _jvp(outputs, (inputs, x), (moved, dx))[1]
-
-    df = _if_differentiable(lambda p: objective(p).value(x)[0], inputs, moved)
-    aux = _if_differentiable(
-        lambda p: _floats(objective(p[0]).value(p[1])[1]), (inputs, x), (moved, dx)
-    )
-    return None if df is None else df + dot(objective(inputs).gradient(x), dx), aux
+    df = _if_differentiable(f, pair, (moved, None))
+    if df is not None:
+        df = df + dot(_conditions(inputs).objective.gradient(x), dx)
+    return df, _if_differentiable(aux, pair, both) if has_aux else None
 
 
 def _if_differentiable(fn: Callable, primal: PyTree, tangent: PyTree) -> PyTree:
@@ -108,12 +133,10 @@ def _if_differentiable(fn: Callable, primal: PyTree, tangent: PyTree) -> PyTree:
     differentiate. That must not cost the solution its derivative."""
 
     def push(tangent: PyTree) -> PyTree:
-        return _jvp(fn, primal, tangent)[1]
+        return _push(fn, primal, tangent)
 
     try:
         out = jax.eval_shape(push, tangent)
-        if not jax.tree.leaves(out):
-            return None
         jax.eval_shape(jax.linear_transpose(push, tangent), out)
     except (NotImplementedError, TypeError, ValueError):
         return None
@@ -130,7 +153,7 @@ def _attach(
 @_attach.def_jvp
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     inputs, solution, given = primals
-    problem: Problem = make_problem(*constant(inputs))
+    problem = _conditions(constant(inputs))
     rough, fine = (given or default_solver(problem.lower, r) for r in (True, False))
     anchor = polish(problem, solution.state, is_successful(solution.result), rough)
     active, regular = anchor.active, anchor.regular
