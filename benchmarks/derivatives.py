@@ -23,13 +23,15 @@ from slsqp_jax import KKTAdjoint
 
 def best_times(functions: list[Callable], tilt: jax.Array, repeats: int) -> np.ndarray:
     """Taken in turn, so that a change in the machine's load affects all alike."""
-    times = np.zeros((repeats + 1, len(functions)))
+    times = np.zeros((repeats, len(functions)))
     for row in times:
         for i, function in enumerate(functions):
             start = time.perf_counter()
-            jax.block_until_ready(function(tilt))
+            output = jax.block_until_ready(function(tilt))
             row[i] = time.perf_counter() - start
-    return times[1:].min(axis=0)
+            if not np.isfinite(output).all():
+                sys.exit("The solve or its gradient failed.")
+    return times.min(axis=0)
 
 
 def measure(name: str, n: int, repeats: int) -> None:
@@ -47,14 +49,14 @@ def measure(name: str, n: int, repeats: int) -> None:
         )
         return weights @ solution.value
 
-    solve, gradient, tilt = jax.jit(loss), jax.jit(jax.grad(loss)), jnp.zeros(n)
-    alone, together = best_times([solve, gradient], tilt, repeats)
-    finite = bool(jnp.isfinite(gradient(tilt)).all())
+    tilt = jnp.zeros(n)
+    programs = [jax.jit(fn).lower(tilt).compile() for fn in (loss, jax.grad(loss))]
+    alone, together = best_times(programs, tilt, repeats)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
     print(
         f"{name}:{n}  solve {1e3 * alone:.0f} ms  solve and gradient "
-        f"{1e3 * together:.0f} ms  ratio {together / alone:.2f}  finite {finite}  "
+        f"{1e3 * together:.0f} ms  ratio {together / alone:.2f}  "
         f"peak memory of the process {gigabytes:.2f} GB"
     )
 
@@ -62,7 +64,7 @@ def measure(name: str, n: int, repeats: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=["long_only:50000"])
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     for workload in arguments.workloads:
         name, size = workload.split(":")

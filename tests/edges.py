@@ -60,7 +60,7 @@ def evaluate(coefficients, x, t):
 
 class Edge(NamedTuple):
     """Minimise f + root * x0^1.5 in three variables. `slope` is dx/dt at t = 0 in
-    `units`, or a list of choices. `solvable` is None if the solve may end either way."""
+    `units`, or a list of choices. `solvable` is None if the solve may fail or not."""
 
     f: Callable
     slope: list

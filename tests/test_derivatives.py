@@ -1,4 +1,4 @@
-"""Derivatives of the solution: right where they exist, and NaN or an error elsewhere."""
+"""Derivatives of the solution: right where they exist, else NaN or an error."""
 
 import functools
 import re
@@ -196,10 +196,12 @@ def test_forward_mode_through_a_loop_over_the_parameters():
 
 def large_solve(target, weights, rows, adjoint):
     solver = SLSQP(eq_constraint_fn=lambda x, _: rows @ x - 1, bounds=Bounds(-1.0, 1.0))
-    return optx.minimise(
-        lambda x, _: jnp.sum(weights * (x - target) ** 2) + jnp.sum(jnp.diff(x[2:]) ** 2),
-        solver, jnp.zeros_like(target), adjoint=adjoint, throw=False,
-    )  # fmt: skip
+
+    def objective(x, _):
+        return jnp.sum(weights * (x - target) ** 2) + jnp.sum(jnp.diff(x[2:]) ** 2)
+
+    x0 = jnp.zeros_like(target)
+    return optx.minimise(objective, solver, x0, adjoint=adjoint, throw=False)
 
 
 def test_matrix_free_gradient():

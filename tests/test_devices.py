@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
+from jax.sharding import AxisType, PartitionSpec, auto_axes
 
 from slsqp_jax import SLSQP, Bounds, KKTAdjoint, is_successful
 
@@ -91,6 +92,18 @@ def test_float32_solution_and_gradient(n):
     np.testing.assert_allclose(x, free * (target - target[free].mean() + 1), atol=1e-4)
     expected = free * (weights - weights[free].mean())
     np.testing.assert_allclose(gradient, expected, atol=1e-4)
+
+
+def test_an_explicit_mesh_axis_is_refused_with_a_remedy_that_works():
+    def solve(x0):
+        return optx.minimise(lambda x, _: jnp.sum(x**2), SLSQP(), x0).value
+
+    with jax.set_mesh(jax.make_mesh((1,), ("i",), (AxisType.Explicit,))):
+        x0 = jax.device_put(np.ones(4), PartitionSpec("i"))
+        with pytest.raises(ValueError, match="`x0` is sharded .*auto_axes"):
+            solve(x0)
+        wrapped = auto_axes(solve, out_sharding=PartitionSpec("i"))
+        np.testing.assert_allclose(jax.jit(wrapped)(x0), 0, atol=1e-6)
 
 
 def run(script):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
+from benchmarks import control
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks import control
 from slsqp_jax import RESULTS, SLSQP, Bounds, LBFGSConfig, SLSQPConfig, is_successful
 
 from . import planted

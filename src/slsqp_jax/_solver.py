@@ -43,8 +43,8 @@ class SLSQP(optx.AbstractMinimiser):
     - `bounds`: an `(n, 2)` array, a sequence of n pairs in which `None` is open, or
         `Bounds(lower, upper)`. No function is evaluated outside them.
     - `obj_grad_fn`: `(x, args)` to the gradient, laid out like `x`.
-    - `eq_jac_fn`, `ineq_jac_fn`: `(x, args)` to an `(m, n)` array, or to the blocks that
-        `jax.jacobian` gives. A function with a supplied derivative is never
+    - `eq_jac_fn`, `ineq_jac_fn`: `(x, args)` to an `(m, n)` array, or to the blocks
+        that `jax.jacobian` gives. A function with a supplied derivative is never
         differentiated by the solver.
     - `obj_hvp_fn`: `(x, v, args)` to the objective's Hessian times `v`.
     - `eq_hvp_fn`, `ineq_hvp_fn`: `(x, v, args)` to each constraint's Hessian times `v`,
@@ -136,7 +136,7 @@ class SLSQP(optx.AbstractMinimiser):
         return self.config.tolerance.atol
 
     @property
-    def norm(self) -> Callable:
+    def norm(self) -> Callable:  # pyright: ignore[reportIncompatibleMethodOverride]
         return optx.max_norm
 
     def _method(self, problem: Problem) -> Method:
@@ -153,6 +153,7 @@ class SLSQP(optx.AbstractMinimiser):
         tags: frozenset[object],
     ) -> SLSQPState:
         """Evaluate the problem at `y`, projected into the bounds."""
+        _check_sharding(y)
         earlier, problem = read_options(options), make_problem(self, fn, y, args)
         state = self._method(problem).init(problem, flatten(y, problem.lower.dtype))
         if earlier is not None:
@@ -237,6 +238,16 @@ def _not_differentiable(state: SLSQPState) -> SLSQPState:
         "`optimistix.minimise` instead, which can start from their result."
     )
     return eqxi.nondifferentiable(state, msg=message)
+
+
+def _check_sharding(y: PyTree) -> None:
+    """JAX would refuse an explicit axis too, but from deep inside the first step."""
+    if any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(y)):
+        raise ValueError(
+            "`x0` is sharded over an explicit mesh axis. Build the mesh with "
+            "`jax.sharding.Mesh`, whose axes are automatic, or wrap the solve in "
+            "`jax.sharding.auto_axes`."
+        )
 
 
 def _count(name: str, value: Any) -> int | None:

@@ -99,5 +99,6 @@ def _check_fit(cold: SLSQPState, earlier: SLSQPState) -> None:
     if _shapes(cold.hessian) != _shapes(earlier.hessian):
         raise ValueError(
             "`options['warm_start']` holds a different kind of Hessian model from this "
-            "solver's. Use the same `LBFGSConfig.memory` for both solves, or leave it out."
+            "solver's. Use the same `LBFGSConfig.memory` for both solves, or leave it "
+            "out."
         )

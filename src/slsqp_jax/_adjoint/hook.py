@@ -106,7 +106,7 @@ def _intercept(original: Callable) -> Callable:
 def install(minimise: Callable = optx.minimise) -> None:
     """Patch `minimise`, or refuse to load if it no longer works as described above."""
     driver = inspect.unwrap(minimise)
-    original = driver.__globals__.get("iterative_solve")
+    original: Any = driver.__globals__.get("iterative_solve")
     called = original is not None and "iterative_solve" in driver.__code__.co_names
     parameters = tuple(inspect.signature(original).parameters) if called else ()
     if parameters[:5] != _EXPECTED or "adjoint" not in parameters:

@@ -44,6 +44,7 @@ class KKTAdjoint(optx.AbstractAdjoint):
     ) -> PyTree:
         # An `SLSQP` solve never comes here; see `hook.py`.
         raise TypeError(
-            "`adjoint=KKTAdjoint()` needs `optimistix.minimise` with an `SLSQP` solver, "
-            f"not {type(inputs[1]).__name__}. Use `optimistix.ImplicitAdjoint()`."
+            "`adjoint=KKTAdjoint()` needs `optimistix.minimise` with an `SLSQP` "
+            f"solver, not {type(inputs[1]).__name__}. Use "
+            "`optimistix.ImplicitAdjoint()`."
         )

@@ -67,7 +67,7 @@ def _push_scalar(fn: Callable, primal: PyTree, tangent: PyTree) -> Scalar:
     except ValueError:  # A `while_loop` over the parameters has no reverse mode.
         return _push(fn, primal, tangent)
     terms = jax.tree.map(lambda g, t: jnp.sum(g * t).real, gradient, tangent)
-    return sum(term.astype(value.dtype) for term in jax.tree.leaves(terms))
+    return jnp.stack([t.astype(value.dtype) for t in jax.tree.leaves(terms)]).sum()
 
 
 def _conditions(inputs: Inputs) -> Problem:
