@@ -38,7 +38,11 @@ def advance(state: Float[Array, "2"], torque: Float[Array, ""]) -> Float[Array, 
 
 
 def rollout(plan: Float[Array, " h"], start: Float[Array, "2"]) -> Float[Array, "h 2"]:
-    return jax.lax.scan(lambda state, u: (advance(state, u),) * 2, start, plan)[1]
+    def step(state: Float[Array, "2"], torque: Float[Array, ""]) -> tuple[Array, Array]:
+        state = advance(state, torque)
+        return state, state
+
+    return jax.lax.scan(step, start, plan)[1]
 
 
 def cost(plan: Float[Array, " h"], args: tuple) -> Float[Array, ""]:

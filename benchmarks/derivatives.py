@@ -47,7 +47,7 @@ def measure(name: str, n: int, repeats: int) -> None:
             adjoint=KKTAdjoint(),
             throw=False,
         )
-        return weights @ solution.value
+        return jnp.dot(weights, solution.value)
 
     tilt = jnp.zeros(n)
     programs = [jax.jit(fn).lower(tilt).compile() for fn in (loss, jax.grad(loss))]

@@ -106,13 +106,13 @@ def _intercept(original: Callable) -> Callable:
 def install(minimise: Callable = optx.minimise) -> None:
     """Patch `minimise`, or refuse to load if it no longer works as described above."""
     driver = inspect.unwrap(minimise)
-    original: Any = driver.__globals__.get("iterative_solve")
-    called = original is not None and "iterative_solve" in driver.__code__.co_names
-    parameters = tuple(inspect.signature(original).parameters) if called else ()
+    scope, name = driver.__globals__, "iterative_solve"
+    called = name in scope and name in driver.__code__.co_names
+    parameters = tuple(inspect.signature(scope[name]).parameters) if called else ()
     if parameters[:5] != _EXPECTED or "adjoint" not in parameters:
         raise ImportError(
             f"slsqp_jax cannot make derivatives correct with Optimistix "
             f"{optx.__version__}, whose `minimise` has changed. Install "
             "`optimistix>=0.1.0,<0.2`."
         )
-    driver.__globals__["iterative_solve"] = _intercept(original)
+    scope[name] = _intercept(scope[name])
