@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from slsqp_jax import QPConfig
 from slsqp_jax._inner.direct import DirectSolver
 from slsqp_jax._matrices import DenseSymmetric, Jacobian, LowRankSymmetric
-from slsqp_jax._qp.active_set import ActiveSetQP
+from slsqp_jax._qp.active_set import solve_subproblem
+from slsqp_jax._qp.block_pivoting import BlockPivoting, admissible
 from slsqp_jax._qp.interior_point import interior_point
-from slsqp_jax._qp.subproblem import Subproblem
+from slsqp_jax._qp.subproblem import Pair, Subproblem
 
 SHAPES = {"dense": (8, 7), "low_rank": (40, 7), "tall": (3, 60)}
 CAP = 1e4
@@ -48,9 +49,9 @@ def planted(kind, seed, degenerate=False):
         values=jnp.array(values),
         centre=jnp.zeros(m),
         softness=jnp.full(m, 1e-14, float),
-        lower=jnp.array([*lower, -CAP, -CAP, *np.zeros(m - 2)]),
-        upper=jnp.array([*upper, *np.full(m, CAP)]),
-        unit=jnp.ones(n + m),
+        lower=Pair(jnp.array(lower), jnp.array([-CAP, -CAP, *np.zeros(m - 2)])),
+        upper=Pair(jnp.array(upper), jnp.full(m, CAP, float)),
+        unit=Pair(jnp.ones(n), jnp.ones(m)),
         energy=jnp.array(1.0),
     )
     return qp, d
@@ -58,21 +59,21 @@ def planted(kind, seed, degenerate=False):
 
 @eqx.filter_jit
 def _solve(qp, working_set, config):
-    return ActiveSetQP(config).solve(qp, working_set, DirectSolver().solve)
+    pivoting = BlockPivoting(config, True, DirectSolver().solve, 1e-4)
+    return solve_subproblem(qp, admissible(qp, Pair.split(working_set, qp.n)), pivoting)
 
 
 def solve(qp, working_set=None, **config):
-    start = np.zeros(qp.unit.size) if working_set is None else working_set
+    start = np.zeros(qp.unit.joined().size) if working_set is None else working_set
     return _solve(qp, jnp.asarray(start, jnp.int8), QPConfig(**config))
 
 
 def assert_solves(qp, solution, d):
     assert solution.converged
     np.testing.assert_allclose(solution.d, d, atol=1e-6)
-    z = jnp.concatenate([solution.d, solution.multipliers])
-    np.testing.assert_allclose(
-        np.clip(z - qp.residual(z), qp.lower, qp.upper), z, atol=1e-5
-    )
+    z = Pair(solution.d, solution.multipliers)
+    moved = Pair.split(z.joined() - qp.residual(z).joined(), qp.n)
+    np.testing.assert_allclose(qp.clip(moved).joined(), z.joined(), atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", SHAPES)
@@ -80,7 +81,7 @@ def assert_solves(qp, solution, d):
 @given(seed=seeds, degenerate=st.booleans())
 def test_planted_solution_from_any_working_set(kind, seed, degenerate):
     qp, d = planted(kind, seed, degenerate)
-    guess = np.random.default_rng(seed).integers(-1, 2, qp.unit.size)
+    guess = np.random.default_rng(seed).integers(-1, 2, qp.unit.joined().size)
     assert_solves(qp, solve(qp), d)
     assert_solves(qp, solve(qp, guess), d)
 
@@ -96,11 +97,11 @@ def test_the_fallback_converges_alone(seed, degenerate):
 def test_a_warm_start_takes_one_pass():
     qp, d = planted("low_rank", 0)
     cold = solve(qp)
-    warm = solve(qp, cold.working_set)
+    warm = solve(qp, cold.working_set.joined())
     assert_solves(qp, warm, d)
     assert warm.record.iterations == 1 < cold.record.iterations
     # Bounds change in blocks, not one at a time.
-    assert cold.record.iterations < np.count_nonzero(cold.working_set) / 2
+    assert cold.record.iterations < np.count_nonzero(cold.working_set.joined()) / 2
 
 
 def test_inconsistent_rows_give_way_at_the_cap():

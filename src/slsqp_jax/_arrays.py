@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
@@ -12,6 +13,9 @@ T = TypeVar("T")
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
+
+# Beyond this length a vector's cost is in its entries, and not in the calls on it.
+LONG = 4096
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -59,11 +63,11 @@ def select(condition: Flag, if_true: T, if_false: T) -> T:
 def only_if(condition: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition` holds, and `otherwise` if not.
 
-    Under `vmap` a `cond` always runs both branches, while this loop of at most one
-    trip is skipped when no member of the batch needs it.
+    Under `vmap` a plain `cond` always runs both branches. This one is skipped when no
+    member of the batch needs it.
     """
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda _: (jnp.array(False), compute()),
-        (condition, otherwise),
-    )[1]
+    return jax.lax.cond(
+        eqxi.unvmap_any(condition),
+        lambda: select(condition, compute(), otherwise),
+        lambda: otherwise,
+    )

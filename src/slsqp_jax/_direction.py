@@ -9,16 +9,17 @@ from jaxtyping import Array, Float
 from ._arrays import Flag, Scalar, dot
 from ._config import SLSQPConfig
 from ._inner.base import AbstractInnerSolver
-from ._inner.direct import DirectSolver
+from ._inner.direct import DirectSolver, direct_solve
 from ._matrices import Explicit, MatrixFreeSymmetric
 from ._merit.line_search import Direction
 from ._model import make_subproblem
 from ._problem import Point, Problem
-from ._qp.active_set import ActiveSetQP, QPSolution
+from ._qp.active_set import QPSolution, solve_subproblem
+from ._qp.block_pivoting import BlockPivoting, admissible
 from ._qp.krylov import bind
 from ._qp.newton import refine
 from ._qp.prediction import PredictionRecord, starting_set
-from ._qp.subproblem import Subproblem
+from ._qp.subproblem import Pair, Subproblem
 from ._state import SLSQPState
 
 
@@ -33,22 +34,17 @@ class Proposal(eqx.Module):
     @property
     def is_elastic(self) -> Flag:
         """Whether the linearised constraints were inconsistent."""
-        held = self.solution.working_set[self.qp.n :] != 0
-        return jnp.any(held & (self.solution.multipliers != 0))
+        return jnp.any(~self.solution.free.rows & (self.solution.multipliers != 0))
 
     def refitted_multipliers(self, point: Point) -> Float[Array, " m"]:
         """The multipliers that leave only the projected gradient at a later `point`."""
         qp, multipliers = self.qp, self.solution.multipliers
         gradient = point.gradient - point.jacobian.rmv(multipliers)
-        residual = jnp.concatenate([gradient, jnp.zeros_like(multipliers)])
-        system = qp.system(self.solution.working_set == 0, residual)
-        change = DirectSolver().solve(
-            dataclasses.replace(system, jacobian=point.jacobian)
-        )
-        refitted = jnp.clip(
-            multipliers + change.multipliers, qp.lower[qp.n :], qp.upper[qp.n :]
-        )
-        return jnp.where(change.converged, refitted, multipliers)
+        system = qp.system(self.solution.free, Pair(gradient, 0 * multipliers))
+        system = dataclasses.replace(system, jacobian=point.jacobian)
+        fit = DirectSolver().solve(system)
+        refitted = jnp.clip(multipliers + fit.multipliers, qp.lower.rows, qp.upper.rows)
+        return jnp.where(fit.converged, refitted, multipliers)
 
 
 class DirectionFinder(eqx.Module):
@@ -77,23 +73,23 @@ class DirectionFinder(eqx.Module):
             state.working_set,
             state.steps,
         )
-        solver = ActiveSetQP(config.qp, expand=config.lpeca.method != "lpeca")
-        if self.krylov is None or config.qp.use_exact_hvp:
-            solution = solver.solve(qp, working_set, DirectSolver().solve)
-        else:
+        working_set = admissible(qp, Pair.split(working_set, qp.n))
+        inner = direct = direct_solve(model, point.jacobian, working_set.variables == 0)
+        share = 1e-4
+        if self.krylov is not None and not config.qp.use_exact_hvp:
             inner = bind(self.krylov, config, model, model, state.error)
-            share = 1.0 if config.adaptive_cg.enabled else 1e-4
-            solution = solver.solve(qp, working_set, inner, share)
+            share = 1.0 if config.adaptive_cg.enabled else share
+        expand = config.lpeca.method != "lpeca"
+        pivoting = BlockPivoting(config.qp, expand, inner, share)
+        solution = solve_subproblem(qp, working_set, pivoting)
         curvature = dot(solution.d, model.mv(solution.d))
         if config.qp.use_exact_hvp:
             solution, exact = self._newton(problem, state, qp, solution)
             curvature = jnp.where(jnp.isnan(exact), curvature, exact)
 
         def correct(error: Float[Array, " m"]) -> Float[Array, " n"]:
-            residual = jnp.concatenate([jnp.zeros_like(point.x), error])
-            return (
-                DirectSolver().solve(qp.system(solution.working_set == 0, residual)).d
-            )
+            residual = Pair(jnp.zeros_like(point.x), error)
+            return direct(qp.system(solution.free, residual)).d
 
         nudging, nudge = state.restoration.nudge(problem, point, state.sizes)
         d = jnp.where(nudging, nudge, solution.d)

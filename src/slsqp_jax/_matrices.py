@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._arrays import matmul
+from ._gram import gram
 
 
 class Jacobian(eqx.Module):
@@ -23,21 +24,19 @@ class Jacobian(eqx.Module):
         """A' w."""
         return matmul(w, self.matrix)
 
-    def mm(self, rows: Float[Array, "k n"]) -> Float[Array, "m k"]:
-        """A rows': the product with several vectors at once."""
-        return matmul(self.matrix, rows.T)
-
     def abs_mv(self, v: Float[Array, " n"]) -> Float[Array, " m"]:
         """|A| |v|: the size of the terms that A v sums."""
-        return matmul(jnp.abs(self.matrix), jnp.abs(v))
+        return jnp.sum(jnp.abs(self.matrix * v[None, :]), axis=1)
 
     def abs_rmv(self, w: Float[Array, " m"]) -> Float[Array, " n"]:
         """|A|' |w|: the size of the terms that A' w sums."""
         return matmul(jnp.abs(w), jnp.abs(self.matrix))
 
-    def gram(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
-        """A diag(weights) A'."""
-        return matmul(self.matrix * weights[None, :], self.matrix.T)
+    def gram(
+        self, weights: Float[Array, " n"], above: Float[Array, "k n"] | None = None
+    ) -> Float[Array, "z z"]:
+        """A diag(weights) A'; or the same of A with more rows `above` it."""
+        return gram(weights, *([] if above is None else [above]), self.matrix)
 
     def gram_diagonal(self, weights: Float[Array, " n"]) -> Float[Array, " m"]:
         """The diagonal of `gram(weights)`."""

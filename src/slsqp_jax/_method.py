@@ -70,7 +70,7 @@ class Method(eqx.Module):
     ) -> "Method":
         n, memory = problem.layout.size, config.lbfgs.memory
         if memory is None and n > _DENSE_LIMIT:
-            memory = _MEMORY
+            memory = min(max(200_000 // n, 4), _MEMORY)
         krylov = choose_krylov(inner_solver, config)
         check_memory(problem, memory, krylov is not None, config.memory_limit)
         return cls(
@@ -234,7 +234,7 @@ class Method(eqx.Module):
             sizes=step.sizes,
             error=verdict.error,
             multipliers=jnp.where(switched, 0, step.multipliers),
-            working_set=solution.working_set,
+            working_set=solution.working_set.joined(),
             hessian=hessian,
             penalty=jnp.where(switched, 0, step.penalty),
             restoration=restoration,

@@ -8,7 +8,7 @@ from ._knobs import K
 from ._matrices import Explicit
 from ._merit.penalty import PenaltyMerit
 from ._problem import Point, Problem
-from ._qp.subproblem import Subproblem
+from ._qp.subproblem import Pair, Subproblem
 from ._restoration import Restoration
 from ._scaling import Sizes
 
@@ -52,11 +52,9 @@ def make_subproblem(
         point.c,
         centre=jnp.where(restoring, 0, centre),
         softness=jnp.where(restoring, 1 / restoration.weights, softness),
-        lower=jnp.concatenate(
-            [problem.lower - point.x, jnp.where(problem.is_equality, -cap, 0)]
-        ),
-        upper=jnp.concatenate([problem.upper - point.x, cap]),
-        unit=jnp.concatenate([sizes.x, unit]),
+        lower=Pair(problem.lower - point.x, jnp.where(problem.is_equality, -cap, 0)),
+        upper=Pair(problem.upper - point.x, cap),
+        unit=Pair(sizes.x, unit),
         energy=energy,
     )
 

@@ -15,11 +15,11 @@ from .._termination import Verdict
 def subproblem_figures(
     problem: Problem, start: Point, proposal: Proposal, max_iter: int
 ) -> dict[str, Array]:
-    solution, prediction, n = proposal.solution, proposal.prediction, proposal.qp.n
-    record, held = solution.record, solution.working_set != 0
-    fixed, diagonal = count(held[:n]), proposal.qp.hessian.scale()
+    solution, prediction = proposal.solution, proposal.prediction
+    record, free = solution.record, solution.free
+    fixed, diagonal = count(~free.variables), proposal.qp.hessian.scale()
     gradient = start.gradient - start.jacobian.rmv(proposal.qp.centre)
-    gradient = jnp.where(held[:n], 0, gradient)
+    gradient = jnp.where(free.variables, gradient, 0)
     below = jnp.isfinite(record.projected_grad_norm) & (
         record.projected_grad_norm**2 < dot(gradient, gradient)
     )
@@ -32,7 +32,7 @@ def subproblem_figures(
         "n_nan_directions": ~solution.finite,
         "n_bound_fix_solves": record.bound_fix_solves,
         "max_bound_fixed": fixed,
-        "max_active_ineq": fixed + count(~held[n:] & ~problem.is_equality),
+        "max_active_ineq": fixed + count(free.rows & ~problem.is_equality),
         "n_proj_refinements": record.proj_refinements,
         "max_proj_residual": record.proj_residual,
         "min_projected_grad_norm": record.projected_grad_norm,

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, positive_or
 from .._knobs import K
+from .._gram import gram
 from .._matrices import LowRankSymmetric
 from .base import AbstractHessian, Secant, lbfgs_should_skip
 
@@ -70,17 +71,21 @@ class LBFGS(AbstractHessian[LBFGSState]):
     def matrix(self, state: LBFGSState) -> LowRankSymmetric:
         k, ages = self.memory, _ages(state)
         used = ages < state.count
-        s, y = jnp.where(used[None, :, None], state.pairs, 0)
-        rows = jnp.concatenate([s * state.diagonal[None, :], y])
+        factors = jnp.stack([state.diagonal, jnp.ones_like(state.diagonal)])
+        rows = jnp.where(used[None, :, None], state.pairs * factors[:, None, :], 0)
+        rows = rows.reshape(2 * k, -1)
         newer = (ages[:, None] < ages[None, :]) & used[None, :]
         lower = jnp.where(newer, state.products, 0)
         eye = jnp.eye(k, dtype=lower.dtype)
-        sds = matmul(rows[:k], state.pairs[0].T)
+        sds = gram(state.diagonal, state.pairs[0])
         sds = jnp.where(used[:, None] & used[None, :], sds, eye)
         middle = jnp.block([[sds, lower], [lower.T, -eye]])
         return LowRankSymmetric(state.diagonal, rows, middle, jnp.linalg.inv(middle))
 
     def update(self, state: LBFGSState, secant: Secant) -> tuple[LBFGSState, Flag]:
+        if K("masky", 1):
+            moved = secant.s != 0
+            secant = Secant(secant.s, jnp.where(moved, secant.y, 0), jnp.where(moved, secant.predicted, 0))
         # A diagonal that is still a guess is no measure of how small s'y may be.
         undamped = (
             (state.count == 0) | bool(K("lb_undamped", 0))
@@ -90,15 +95,16 @@ class LBFGS(AbstractHessian[LBFGSState]):
         diagonal = self.clip(_next_diagonal(state, pair[0], pair[1]))
         skipped = lbfgs_should_skip(secant.s, y) | ~jnp.isfinite(jnp.sum(diagonal))
 
-        # A skipped pair rewrites the newest slot with itself.
-        slot = jnp.where(skipped, state.newest, (state.newest + 1) % self.memory)
-        pair = jnp.where(skipped, state.pairs[:, state.newest], pair)
-        pairs = state.pairs.at[:, slot].set(pair)
+        # A skipped pair rewrites the slot with itself, so the update stays in place.
+        slot = (state.newest + 1) % self.memory
+        pair = jnp.where(skipped, state.pairs[:, slot], pair)
+        pairs = jax.lax.dynamic_update_index_in_dim(state.pairs, pair, slot, axis=1)
+        products = state.products.at[slot].set(matmul(pairs[1], pair[0]))
         return LBFGSState(
             pairs,
-            state.products.at[slot].set(matmul(pairs[1], pair[0])),
+            jnp.where(skipped, state.products, products),
             jnp.where(skipped, state.diagonal, diagonal),
-            slot,
+            jnp.where(skipped, state.newest, slot),
             jnp.where(skipped, state.count, jnp.minimum(state.count + 1, self.memory)),
         ), skipped
 

@@ -56,6 +56,9 @@ class InnerSolveResult(eqx.Module):
     proj_residual: Scalar | None = None
 
 
+InnerSolve = Callable[[WorkingSetSystem], InnerSolveResult]
+
+
 class AbstractInnerSolver(eqx.Module):
     """Solves a `WorkingSetSystem`. Subclass it and pass it as `inner_solver=`."""
 

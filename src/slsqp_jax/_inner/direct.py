@@ -4,18 +4,19 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._arrays import Scalar, epsilon, matmul, positive_or
+from .._arrays import LONG, Scalar, epsilon, matmul, only_if, positive_or
 from .._knobs import K
-from .._matrices import DenseSymmetric, Explicit, LowRankSymmetric
+from .._matrices import DenseSymmetric, Explicit, Jacobian, LowRankSymmetric
 from .base import (
     AbstractInnerSolver,
+    InnerSolve,
     InnerSolveResult,
     Preconditioner,
     WorkingSetSystem,
 )
+from .elimination import lu_solver
 
 # Maps (gradient, rhs) to (d, multipliers).
 Factorisation = Callable[[Array, Array], tuple[Array, Array]]
@@ -36,10 +37,32 @@ class DirectSolver(AbstractInnerSolver):
         precond_fn: Preconditioner | None = None,
         adaptive_tol: Scalar | None = None,
     ) -> InnerSolveResult:
-        d, multipliers = factorise(system)(system.gradient, system.rhs)
-        return InnerSolveResult(
-            d, multipliers, jnp.isfinite(jnp.sum(d) + jnp.sum(multipliers))
-        )
+        return _result(factorise(system), system)
+
+
+def _result(solve: Factorisation, system: WorkingSetSystem) -> InnerSolveResult:
+    d, multipliers = solve(system.gradient, system.rhs)
+    finite = jnp.isfinite(jnp.sum(d) + jnp.sum(multipliers))
+    return InnerSolveResult(d, multipliers, finite)
+
+
+def direct_solve(
+    hessian: Explicit, jacobian: Jacobian, free: Bool[Array, " n"]
+) -> InnerSolve:
+    """`DirectSolver` for systems in these matrices. With many variables most of its
+    work is one Gram matrix, which serves for as long as the same ones are `free`."""
+    if isinstance(hessian, DenseSymmetric) or free.size <= LONG:
+        return DirectSolver().solve
+    if is_tall(*jacobian.matrix.shape[::-1]):
+        return DirectSolver().solve
+    first = _gram(hessian, jacobian, free)
+
+    def solve(system: WorkingSetSystem) -> InnerSolveResult:
+        changed = jnp.any(system.free != free)
+        gram = only_if(changed, lambda: _gram(hessian, jacobian, system.free), first)
+        return _result(_factorise_low_rank(system, hessian, gram), system)
+
+    return solve
 
 
 def is_tall(n: int, m: int) -> bool:
@@ -58,15 +81,9 @@ def factorise(system: WorkingSetSystem) -> Factorisation:
     if is_tall(n, m):
         return _factorise_tall(system, hessian.dense())
     if isinstance(hessian, LowRankSymmetric):
-        return _factorise_low_rank(system, hessian)
+        gram = _gram(hessian, system.jacobian, system.free)
+        return _factorise_low_rank(system, hessian, gram)
     return _factorise_dense(system, hessian.matrix)
-
-
-def _lu(matrix: Float[Array, "k k"], size: Float[Array, " k"]) -> Callable:
-    """LU of a matrix equilibrated by `size`, so that pivoting ignores the units."""
-    scale = jax.lax.rsqrt(positive_or(size, 1.0))
-    factors = jsl.lu_factor(scale[:, None] * matrix * scale[None, :])
-    return lambda rhs: scale * jsl.lu_solve(factors, scale * rhs)
 
 
 def _row_diagonal(
@@ -87,7 +104,7 @@ def _factorise_dense(
     a = jnp.where(active[:, None] & free[None, :], system.jacobian.matrix, 0)
     gram_diagonal = jnp.sum(a**2 / jnp.diagonal(b)[None, :], axis=1)
     mu = _row_diagonal(system, gram_diagonal)
-    lu = _lu(
+    lu = lu_solver(
         jnp.block([[b, -a.T], [a, jnp.diag(mu)]]),
         jnp.concatenate([jnp.diagonal(b), gram_diagonal + mu]),
     )
@@ -100,20 +117,26 @@ def _factorise_dense(
     return solve
 
 
+def _gram(
+    hessian: LowRankSymmetric, jacobian: Jacobian, free: Bool[Array, " n"]
+) -> Float[Array, "z z"]:
+    """[W; A] D^-1 [W; A]' on the free variables."""
+    return jacobian.gram(jnp.where(free, 1 / hessian.diagonal, 0), above=hessian.rows)
+
+
 def _factorise_low_rank(
-    system: WorkingSetSystem, hessian: LowRankSymmetric
+    system: WorkingSetSystem, hessian: LowRankSymmetric, gram: Float[Array, "z z"]
 ) -> Factorisation:
     """With B = D - W' N^-1 W and t = N^-1 W d, the step is d = D^-1 (W' t + A' lam - g)
     on the free variables. What is left is a system in (t, lam) alone."""
     jacobian, active, w = system.jacobian, system.active, hessian.rows
     inverse = jnp.where(system.free, 1 / hessian.diagonal, 0)
-    weighted = w * inverse[None, :]
-    ww = matmul(weighted, w.T)
-    aw = jnp.where(active[:, None], jacobian.mm(weighted), 0)
-    aa = jnp.where(active[:, None] & active[None, :], jacobian.gram(inverse), 0)
+    k = len(w)
+    ww, aw = gram[:k, :k], jnp.where(active[:, None], gram[k:, :k], 0)
+    aa = jnp.where(active[:, None] & active[None, :], gram[k:, k:], 0)
     aa = aa + jnp.diag(_row_diagonal(system, jnp.diagonal(aa)))
     size = jnp.diagonal(ww) + jnp.abs(jnp.diagonal(hessian.middle))
-    lu = _lu(
+    lu = lu_solver(
         jnp.block([[ww - hessian.middle, aw.T], [aw, aa]]),
         jnp.concatenate([size, jnp.diagonal(aa)]),
     )
@@ -122,7 +145,7 @@ def _factorise_low_rank(
         descent = inverse * gradient
         rows = jnp.where(active, rhs + jacobian.mv(descent), 0)
         z = lu(jnp.concatenate([matmul(w, descent), rows]))
-        t, multipliers = z[: len(w)], z[len(w) :]
+        t, multipliers = z[:k], z[k:]
         return inverse * (
             matmul(t, w) + jacobian.rmv(multipliers) - gradient
         ), multipliers

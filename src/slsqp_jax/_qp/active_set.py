@@ -1,20 +1,17 @@
 """The default QP solver: block pivoting, with an interior-point method behind it."""
 
 import dataclasses
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag, Scalar, count, select
-from .._config import QPConfig
-from .._inner.base import InnerSolveResult, WorkingSetSystem
-from .block_pivoting import block_pivoting
+from .._arrays import Count, Flag, only_if, select
+from .block_pivoting import BlockPivoting
 from .interior_point import interior_point
 from .record import QPRecord
-from .subproblem import Subproblem, WorkingSet
+from .subproblem import Pair, Subproblem, each
 
 
 class QPSolution(eqx.Module):
@@ -22,75 +19,63 @@ class QPSolution(eqx.Module):
 
     d: Float[Array, " n"]
     multipliers: Float[Array, " m"]
-    working_set: WorkingSet
+    working_set: Pair
     converged: Flag
     finite: Flag
     record: QPRecord
 
+    @property
+    def free(self) -> Pair:
+        return each(lambda side: side == 0, self.working_set)
+
 
 class _Attempt(eqx.Module):
-    z: Float[Array, " z"]
-    working_set: WorkingSet
+    z: Pair
+    working_set: Pair
     converged: Flag
     record: QPRecord
-    rounds: Count
+    go_on: Flag
 
 
-class ActiveSetQP(eqx.Module):
-    """Pivots from a warm start. If that stalls, the interior-point method finds the
+def _fall_back(qp: Subproblem, record: QPRecord, budget: Count) -> _Attempt:
+    interior, yes = interior_point(qp, budget), jnp.array(True)
+    iterations = record.iterations + interior.iterations
+    return _Attempt(
+        Pair.split(interior.z, qp.n),
+        Pair.split(interior.working_set, qp.n),
+        interior.converged,
+        dataclasses.replace(record, iterations=iterations, used_fallback=yes),
+        go_on=yes,
+    )
+
+
+def solve_subproblem(
+    qp: Subproblem, working_set: Pair, pivoting: BlockPivoting
+) -> QPSolution:
+    """Pivot from a warm start. If that stalls, the interior-point method finds the
     working set, and pivoting resumes from it to land exactly on the limits."""
+    no = jnp.array(False)
 
-    config: QPConfig = eqx.field(static=True)
-    expand: bool = eqx.field(static=True, default=True)
-
-    def solve(
-        self,
-        qp: Subproblem,
-        working_set: WorkingSet,
-        inner: Callable[[WorkingSetSystem], InnerSolveResult],
-        share: float | Scalar = 1e-4,
-    ) -> QPSolution:
-        """`inner` solves each linear system, leaving at most `share` of its residual."""
-
-        # Both rounds share one loop body, so that each method is compiled once.
-        def one_round(last: _Attempt) -> _Attempt:
-            pivoted = block_pivoting(
-                qp,
-                last.working_set,
-                last.record,
-                inner,
-                self.config,
-                self.expand,
-                share,
-            )
-            record = pivoted.record
-            left = self.config.max_iter - record.iterations
-            fall_back = ~pivoted.converged & (last.rounds == 0) & (left > 0)
-            interior = interior_point(qp, jnp.where(fall_back, left, 0))
-            threshold = self.config.ping_pong_threshold or self.config.max_iter
-            record = dataclasses.replace(
-                record,
-                iterations=record.iterations + interior.iterations,
-                used_fallback=record.used_fallback | fall_back,
-                ping_ponged=record.ping_ponged | (pivoted.ping_pongs >= threshold),
-            )
-            ours = (pivoted.z, pivoted.working_set, pivoted.converged)
-            theirs = (interior.z, interior.working_set, interior.converged)
-            earlier = (last.z, last.working_set, last.converged)
-            keep_earlier = ~pivoted.converged & (last.rounds > 0)
-            answer = select(fall_back, theirs, select(keep_earlier, earlier, ours))
-            return _Attempt(*answer, record, last.rounds + 1 + count(~fall_back))
-
-        record, zero = QPRecord.empty(qp.unit.dtype), jnp.zeros((), jnp.int32)
-        start = _Attempt(qp.origin(), working_set, jnp.array(False), record, zero)
-        final = jax.lax.while_loop(lambda attempt: attempt.rounds < 2, one_round, start)
-        finite = jnp.isfinite(jnp.sum(final.z))
-        z = jnp.clip(jnp.where(finite, final.z, qp.origin()), qp.lower, qp.upper)
-        return QPSolution(
-            z[: qp.n],
-            z[qp.n :],
-            final.working_set,
-            final.converged & finite,
-            finite,
-            final.record,
+    # Both rounds share one loop body, so that each method is compiled once.
+    def one_round(last: _Attempt) -> _Attempt:
+        pivoted = pivoting.run(qp, last.working_set, last.record)
+        first, record = ~last.record.used_fallback, pivoted.record
+        answer = select(
+            pivoted.converged | first,
+            (pivoted.z, pivoted.working_set, pivoted.converged),
+            (last.z, last.working_set, last.converged),
         )
+        left = pivoting.config.max_iter - record.iterations
+        left = jnp.where(first & ~pivoted.converged, left, 0)
+        return only_if(
+            left > 0,
+            lambda: _fall_back(qp, record, left),
+            _Attempt(*answer, record, go_on=no),
+        )
+
+    start = _Attempt(qp.origin(), working_set, no, QPRecord.empty(qp.energy.dtype), ~no)
+    final = jax.lax.while_loop(lambda attempt: attempt.go_on, one_round, start)
+    finite = jnp.isfinite(jnp.sum(final.z.variables) + jnp.sum(final.z.rows))
+    d, multipliers = qp.clip(select(finite, final.z, qp.origin()))
+    converged = final.converged & finite
+    return QPSolution(d, multipliers, final.working_set, converged, finite, final.record)

@@ -6,31 +6,33 @@ or two even with thousands of bounds, but it can cycle, so it gives up when it s
 making progress.
 """
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int8
 
-from .._arrays import Count, Flag, count, epsilon, max_abs
+from .._arrays import Count, Flag, Scalar, count, epsilon, max_abs, only_if, select
 from .._config import QPConfig
-from .._inner.base import InnerSolveResult, WorkingSetSystem
+from .._inner.base import InnerSolve
 from .._knobs import K
 from .record import QPRecord
-from .subproblem import Subproblem, WorkingSet, as_working_set
+from .subproblem import Pair, Subproblem, as_working_set, each
 
 # Passes in a row that may fail to reach a new low in the count of wrong components.
-_PATIENCE = K("qp_patience", 4)
+_PATIENCE = 4
+# With no more than this many wrong, a setback is answered by changing only the worst.
+_FEW = 10
 
 
 class Pivoting(eqx.Module):
-    """The state between passes. `z` solves the equations of the `last` working set."""
+    """The state between passes. `z` solves the equations of the `last` working set, of
+    which `wrong` components must change."""
 
-    z: Float[Array, " z"]
-    working_set: WorkingSet
-    last: WorkingSet
+    z: Pair
+    working_set: Pair
+    last: Pair
     converged: Flag
+    wrong: Count
     fewest_wrong: Count
     setbacks: Count
     ping_pongs: Count
@@ -38,136 +40,150 @@ class Pivoting(eqx.Module):
 
 
 def _tolerances(
-    qp: Subproblem, z: Float[Array, " z"], level: Float[Array, ""], drop_floor: float
-) -> tuple[Float[Array, " z"], Float[Array, " z"]]:
+    qp: Subproblem, d: Float[Array, " n"], level: Scalar, drop_floor: float
+) -> tuple[Pair, Pair]:
     """How far z may leave its box, and its residual have the wrong sign, unremarked."""
-    d = jnp.where(qp.is_row, 0, z)
-    reach = 1 + max_abs(d / qp.unit)
-    force = max_abs(qp.gradient * qp.unit[: qp.n]) + max_abs(
-        qp.hessian.scale() * z[: qp.n] * qp.unit[: qp.n]
-    )
+    size, unit = qp.unit
     # Lengths are judged beside x, and forces beside the gradient.
-    box = level * qp.unit * jnp.where(qp.is_row, force / qp.energy, reach)
-    sign = level / qp.unit * jnp.where(qp.is_row, reach * qp.energy, force)
+    length = level * (1 + max_abs(d / size))
+    forces = jnp.abs(qp.gradient) + qp.hessian.scale() * jnp.abs(d)
+    force = level * max_abs(forces * size)
     return (
-        jnp.where(qp.is_row, jnp.maximum(box, drop_floor), box),
-        jnp.where(qp.is_row, sign, jnp.maximum(sign, drop_floor)),
+        Pair(length * size, jnp.maximum(force / qp.energy * unit, drop_floor)),
+        Pair(jnp.maximum(force / size, drop_floor), length * qp.energy / unit),
     )
 
 
-def _pivot(
-    qp: Subproblem,
-    working_set: WorkingSet,
-    z: Float[Array, " z"],
-    residual: Float[Array, " z"],
-    tolerances: tuple[Float[Array, " z"], Float[Array, " z"]],
-    cautious: Flag,
-) -> tuple[WorkingSet, Count]:
-    """The next working set, and how many components of this one are wrong."""
-    below, above = z < qp.lower - tolerances[0], z > qp.upper + tolerances[0]
-    held = working_set.astype(z.dtype) * residual
-    release = (held > tolerances[1]) & (qp.lower < qp.upper)
-    wrong = below | above | release
-    # Too many rows in the working set also send multipliers past their caps, so a row
-    # is declared inconsistent only when no constraint is about to be dropped.
-    capping = qp.is_row & (above | (below & (qp.lower < 0)))
-    dropping = jnp.where(qp.is_row, below & ~capping, release)
-    change = wrong & ~(capping & jnp.any(dropping))
-    if K("single", 1):
-        excess = jnp.maximum(qp.lower - z, z - qp.upper) / qp.unit
-        badness = jnp.where(release, held * qp.unit / qp.energy, excess)
-        candidates = jnp.where(jnp.any(dropping), dropping, change)
-        worst = jnp.argmax(jnp.where(candidates, badness, -1))
-        single = cautious & (count(wrong) <= K("single_max", 10))
-        change = change & (~single | (jnp.arange(z.size) == worst))
-    return jnp.where(change, as_working_set(below, above), working_set), count(wrong)
+def _suggest(
+    side: Int8[Array, " k"],
+    z: Float[Array, " k"],
+    residual: Float[Array, " k"],
+    lower: Float[Array, " k"],
+    upper: Float[Array, " k"],
+    box_tolerance: Float[Array, " k"],
+    sign_tolerance: Float[Array, " k"],
+) -> Int8[Array, " k"]:
+    """`side`, with every wrong component changed."""
+    outside = as_working_set(z < lower - box_tolerance, z > upper + box_tolerance)
+    release = (side.astype(z.dtype) * residual > sign_tolerance) & (lower < upper)
+    return jnp.where(side == 0, outside, jnp.where(release, 0, side))
+
+
+def _ration(
+    qp: Subproblem, side: Pair, suggested: Pair, z: Pair, residual: Pair, single: Flag
+) -> Pair:
+    """Only the changes that drop a constraint, if there are any; and if `single`, only
+    the worst of them."""
+    old, new = side.joined(), suggested.joined()
+    drops = Pair(suggested.variables == 0, (suggested.rows < 0) & (qp.lower.rows == 0))
+    dropping = (old != new) & drops.joined()
+    change = jnp.where(jnp.any(dropping), dropping, old != new)
+    excess = each(lambda z, clipped: jnp.abs(z - clipped), z, qp.clip(z)).joined()
+    unit = qp.unit.joined()
+    pull = jnp.abs(residual.joined()) * unit / qp.energy
+    worst = jnp.argmax(jnp.where(change, jnp.where(old == 0, excess / unit, pull), -1))
+    change = change & (~single | (jnp.arange(change.size) == worst))
+    return Pair.split(jnp.where(change, new, old), qp.n)
 
 
 def _is_accurate(
-    qp: Subproblem,
-    free: Bool[Array, " z"],
-    before: Float[Array, " z"],
-    after: Float[Array, " z"],
-    noise: Float[Array, " z"],
-    share: float | Float[Array, ""],
+    free: Array, before: Array, after: Array, unit: Array, noise: Array, share: Array
 ) -> Flag:
-    """Whether the inner solver removed the residual, to rounding or nearly all."""
-    relative = jnp.where(free, jnp.abs(before) * qp.unit, 0)
-    allowed = jnp.where(
-        qp.is_row,
-        epsilon(after) ** 0.5 * max_abs(relative[qp.n :]),
-        share * max_abs(relative[: qp.n]),
-    )
-    return jnp.all(~free | (jnp.abs(after) <= allowed / qp.unit + noise))
+    """Whether the inner solver left only rounding error, or `share` of the residual."""
+    allowed = share * max_abs(jnp.where(free, before * unit, 0))
+    return jnp.all(~free | (jnp.abs(after) <= allowed / unit + 4 * noise))
 
 
-def block_pivoting(
-    qp: Subproblem,
-    working_set: WorkingSet,
-    record: QPRecord,
-    solve: Callable[[WorkingSetSystem], InnerSolveResult],
-    config: QPConfig,
-    expand: bool,
-    share: float | Float[Array, ""],
-) -> Pivoting:
-    """Pivot from `working_set` until it is optimal or progress stops."""
-    origin, first_pass = qp.origin(), record.iterations
-    ping_pong_limit = config.ping_pong_threshold or config.max_iter
+def _differences(a: Pair, b: Pair) -> Count:
+    return count(a.variables != b.variables) + count(a.rows != b.rows)
 
-    def proceed(state: Pivoting) -> Flag:
-        return (
-            ~state.converged
-            & (state.setbacks < _PATIENCE)
-            & (state.ping_pongs < ping_pong_limit)
-            & (state.record.iterations < config.max_iter)
+
+def _limit(side: Array, lower: Array, upper: Array, otherwise: Array) -> Array:
+    return jnp.where(side == 0, otherwise, jnp.where(side < 0, lower, upper))
+
+
+def admissible(qp: Subproblem, working_set: Pair) -> Pair:
+    """A warm start may hold a component at a limit that has since been lifted."""
+
+    def mend(side: Array, lower: Array, upper: Array) -> Array:
+        side = jnp.where(jnp.isfinite(jnp.where(side < 0, lower, upper)), side, 0)
+        return jnp.where(lower == upper, -1, side)
+
+    return each(mend, working_set, qp.lower, qp.upper)
+
+
+class BlockPivoting(eqx.Module):
+    """`solve` takes each linear system, and leaves at most `share` of its residual."""
+
+    config: QPConfig = eqx.field(static=True)
+    expand: bool = eqx.field(static=True)
+    solve: InnerSolve
+    share: float
+
+    def run(self, qp: Subproblem, working_set: Pair, record: QPRecord) -> Pivoting:
+        """Pivot from `working_set` until it is optimal or progress stops."""
+        limit = self.config.ping_pong_threshold
+
+        def ping_ponged(state: Pivoting) -> Flag:
+            return jnp.array(False) if limit is None else state.ping_pongs >= limit
+
+        def proceed(state: Pivoting) -> Flag:
+            stalled = (state.setbacks >= _PATIENCE) | ping_ponged(state)
+            spent = state.record.iterations >= self.config.max_iter
+            return ~(state.converged | stalled | spent)
+
+        zero, side = jnp.zeros((), jnp.int32), working_set
+        many, no = zero + qp.n + qp.values.size + 1, jnp.array(False)
+        final = jax.lax.while_loop(
+            proceed,
+            lambda state: self._pass(qp, state, record.iterations),
+            Pivoting(qp.origin(), side, side, no, many, many, zero, zero, record),
         )
+        gave_up = record.ping_ponged | ping_ponged(final)
+        return eqx.tree_at(lambda state: state.record.ping_ponged, final, gave_up)
 
-    def one_pass(state: Pivoting) -> Pivoting:
-        side, free = state.working_set, state.working_set == 0
+    def _pass(self, qp: Subproblem, state: Pivoting, first_pass: Count) -> Pivoting:
+        side, eps = state.working_set, epsilon(qp.energy)
+        free = each(lambda side: side == 0, side)
         # A pass that repeats its working set is a round of iterative refinement.
-        start = jnp.where(jnp.all(side == state.last), state.z, origin)
-        start = jnp.where(free, start, jnp.where(side < 0, qp.lower, qp.upper))
+        start = select(state.wrong == 0, state.z, qp.origin())
+        start = each(_limit, side, qp.lower, qp.upper, start)
         before = qp.residual(start)
-        inner = solve(qp.system(free, before))
-        z = jnp.where(
-            free, start + jnp.concatenate([inner.d, inner.multipliers]), start
-        )
+        inner = self.solve(qp.system(free, before))
+        moved = each(jnp.add, start, Pair(inner.d, inner.multipliers))
+        z = each(jnp.where, free, moved, start)
         after = qp.residual(z)
 
-        # EXPAND: a tolerance that grows with each pass breaks ties at degenerate points.
-        passes = (state.record.iterations - first_pass).astype(z.dtype)
-        growth = jnp.minimum(4**passes, epsilon(z) ** -0.25) if expand else 1
-        level = jnp.asarray(16 * epsilon(z) * growth, z.dtype)
-        tolerances = _tolerances(qp, z, level, config.mult_drop_floor)
-        following, wrong = _pivot(qp, side, z, after, tolerances, state.setbacks > 0)
-        accurate = _is_accurate(qp, free, before, after, 4 * tolerances[1], share)
+        level = jnp.asarray(16 * eps, qp.energy.dtype)
+        if self.expand:
+            # EXPAND: a tolerance that grows with each pass breaks degenerate ties.
+            passes = (state.record.iterations - first_pass).astype(level.dtype)
+            level = level * jnp.minimum(4**passes, eps**-0.25)
+        box, sign = _tolerances(qp, z.variables, level, self.config.mult_drop_floor)
+        suggested = each(_suggest, side, z, after, qp.lower, qp.upper, box, sign)
+        wrong = _differences(suggested, side)
+        # One change at a time breaks a short cycle. Too many constraints in the working
+        # set send multipliers past their caps, and leave a step of rounding error.
+        single = (state.setbacks > 0) & (wrong <= _FEW) & (wrong > 1)
+        following = only_if(
+            single | jnp.any(jnp.abs(z.rows) > qp.upper.rows),
+            lambda: _ration(qp, side, suggested, z, after, single),
+            suggested,
+        )
+
+        shares = Pair(*jnp.array([self.share, eps**0.5], level.dtype))
+        accurate = each(_is_accurate, free, before, after, qp.unit, sign, shares)
+        returned = (wrong > 0) & (_differences(following, state.last) == 0)
         return Pivoting(
             z,
             following,
             side,
-            converged=(wrong == 0) & accurate,
+            converged=(wrong == 0) & accurate.variables & accurate.rows,
+            wrong=wrong,
             fewest_wrong=jnp.minimum(wrong, state.fewest_wrong),
             setbacks=jnp.where(wrong < state.fewest_wrong, 0, state.setbacks + 1),
-            ping_pongs=state.ping_pongs
-            + count((wrong > 0) & jnp.all(following == state.last)),
+            ping_pongs=state.ping_pongs + count(returned),
             record=state.record.after_pass(
-                inner, jnp.any(side[: qp.n] != state.last[: qp.n])
+                inner, jnp.any(side.variables != state.last.variables)
             ),
         )
-
-    # A warm start may hold a component at a limit that has since been lifted.
-    limit = jnp.where(working_set < 0, qp.lower, qp.upper)
-    working_set = jnp.where(jnp.isfinite(limit), working_set, 0)
-    working_set = jnp.where(qp.lower == qp.upper, -1, working_set)
-    zero = jnp.zeros((), jnp.int32)
-    start = Pivoting(
-        origin,
-        working_set,
-        working_set,
-        jnp.array(False),
-        zero + origin.size + 1,
-        zero,
-        zero,
-        record,
-    )
-    return jax.lax.while_loop(proceed, one_pass, start)

@@ -7,12 +7,12 @@ leading axis of two hold the lower limits' quantities and then the upper limits'
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import Count, Flag, Scalar, count, epsilon, max_abs, select
 from .._inner.direct import factorise
 from .._knobs import K
-from .subproblem import Subproblem, WorkingSet, as_working_set
+from .subproblem import Pair, Subproblem, WorkingSet, as_working_set
 
 
 class Interior(eqx.Module):
@@ -36,11 +36,33 @@ def _longest_step(
     return 1 / jnp.max(shrinkage, initial=epsilon(shrinkage))
 
 
+def _start(
+    qp: Subproblem, distance: Float[Array, "2 z"], exists: Bool[Array, "2 z"]
+) -> Interior:
+    """Well centred, and far enough out to enclose the solution."""
+    z, width = qp.origin().joined(), qp.upper.joined() - qp.lower.joined()
+    breach = jnp.where(qp.lower.rows < 0, qp.values, jnp.minimum(qp.values, 0))
+    radius = 1 + max_abs(breach * qp.unit.rows) / qp.energy
+    least = jnp.minimum(radius * qp.unit.joined(), width)
+    slack = jnp.where(exists, jnp.maximum(distance, least[None, :]), 1)
+    no = jnp.array(False)
+    return Interior(
+        z,
+        slack,
+        force=radius**2 * qp.energy / slack,
+        remaining=jnp.ones((), z.dtype),
+        working_set=jnp.zeros(z.size, jnp.int8),
+        iterations=count(no),
+        converged=no,
+        broke_down=no,
+    )
+
+
 def interior_point(qp: Subproblem, budget: Count) -> Interior:
     """Solve `qp` in at most `budget` factorisations; none if that is zero."""
-    eps = epsilon(qp.unit)
-    movable = qp.lower < qp.upper
-    limits = jnp.stack([qp.lower, qp.upper])
+    n, eps = qp.n, epsilon(qp.energy)
+    limits = jnp.stack([qp.lower.joined(), qp.upper.joined()])
+    movable = limits[0] < limits[1]
     exists = jnp.isfinite(limits) & movable[None, :]
     sign = jnp.array([[1.0], [-1.0]], limits.dtype)
     pairs = jnp.maximum(count(exists), 1).astype(limits.dtype)
@@ -56,13 +78,15 @@ def interior_point(qp: Subproblem, budget: Count) -> Interior:
 
     def iterate(state: Interior) -> Interior:
         z, slack, force = state.z, state.slack, state.force
-        residual, drift = qp.residual(z), distance(z) - slack
-        solve = factorise(qp.system(movable, residual, net(sign * force / slack)))
+        parts = qp.residual(Pair.split(z, n))
+        residual, drift = parts.joined(), distance(z) - slack
+        shift = Pair.split(net(sign * force / slack), n)
+        solve = factorise(qp.system(Pair.split(movable, n), parts, shift))
 
         def newton(target: Array) -> tuple[Array, Array, Array]:
             """The step that takes each product slack * force to `target`."""
             rhs = residual - net((target - force * drift) / slack)
-            step = jnp.concatenate(solve(rhs[: qp.n], -rhs[qp.n :]))
+            step = jnp.concatenate(solve(rhs[:n], -rhs[n:]))
             slack_step = jnp.where(exists, sign * step[None, :] + drift, 0)
             force_step = (target - force * slack_step) / slack - force
             return step, slack_step, jnp.where(exists, force_step, 0)
@@ -101,29 +125,10 @@ def interior_point(qp: Subproblem, budget: Count) -> Interior:
         stuck = eqx.tree_at(lambda state: state.broke_down, state, jnp.array(True))
         return select(jnp.isfinite(gap + jnp.sum(stepped.z)), stepped, stuck)
 
-    # Start well centred, and far enough out to enclose the solution.
-    z = qp.origin()
-    breach = jnp.where(qp.lower[qp.n :] < 0, qp.values, jnp.minimum(qp.values, 0))
-    radius = K("ipm_rad", 1.0) * (1 + max_abs(breach * qp.unit[qp.n :]) / qp.energy)
-    slack = jnp.maximum(
-        distance(z), jnp.minimum(radius * qp.unit, qp.upper - qp.lower)[None, :]
-    )
-    slack = jnp.where(exists, slack, 1)
-    no = jnp.array(False)
-    start = Interior(
-        z,
-        slack,
-        radius**2 * qp.energy / slack,
-        jnp.ones((), z.dtype),
-        jnp.zeros(z.size, jnp.int8),
-        jnp.zeros((), jnp.int32),
-        no,
-        no,
-    )
     return jax.lax.while_loop(
         lambda state: (
             ~state.converged & ~state.broke_down & (state.iterations < budget)
         ),
         iterate,
-        start,
+        _start(qp, distance(qp.origin().joined()), exists),
     )

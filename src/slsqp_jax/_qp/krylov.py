@@ -1,18 +1,16 @@
 """Choosing an inner solver, and fitting it with a preconditioner and a tolerance."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax.numpy as jnp
 
 from .._arrays import Scalar
 from .._config import PreconditionerConfig, SLSQPConfig
-from .._inner.base import AbstractInnerSolver, InnerSolveResult, WorkingSetSystem
+from .._inner.base import AbstractInnerSolver, InnerSolve, InnerSolveResult, WorkingSetSystem
 from .._inner.preconditioners import estimate_diagonal, inverse_of
 from .._inner.projected import ProjectedCGCholesky
 from .._matrices import AbstractSymmetric, Explicit
 
-InnerSolve = Callable[[WorkingSetSystem], InnerSolveResult]
 
 
 def choose_krylov(

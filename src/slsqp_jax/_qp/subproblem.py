@@ -2,7 +2,7 @@
 
 With z = (d, lam), the step and its multipliers are the saddle point of
 
-    1/2 d'Bd + g'd - lam'(A d + c) - 1/2 sum mu (lam - centre)^2,    lower <= z <= upper.
+    1/2 d'Bd + g'd - lam'(A d + c) - 1/2 sum mu (lam - centre)^2,  lower <= z <= upper.
 
 The box on d is the bounds. The box on lam is [-cap, cap] for an equality and [0, cap]
 for an inequality, which makes the rows elastic: there is always a solution, and a
@@ -10,9 +10,12 @@ multiplier at its cap marks an inconsistent linearisation. mu > 0 makes it uniqu
 however dependent the rows are.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int8
+from jaxtyping import Array, Bool, Float, Int8, Shaped
 
 from .._arrays import Scalar
 from .._inner.base import WorkingSetSystem
@@ -20,6 +23,26 @@ from .._matrices import Explicit, Jacobian
 
 # For each component of z: -1 if held at its lower limit, 1 at its upper, 0 if free.
 WorkingSet = Int8[Array, " n_plus_m"]
+
+
+class Pair(NamedTuple):
+    """A vector laid out like z. It is kept in two parts because XLA's fused
+    concatenations are many times slower than the arithmetic around them."""
+
+    variables: Array
+    rows: Array
+
+    @classmethod
+    def split(cls, z: Shaped[Array, " z"], n: int) -> "Pair":
+        return cls(z[:n], z[n:])
+
+    def joined(self) -> Shaped[Array, " z"]:
+        return jnp.concatenate(self)
+
+
+def each(fn: Callable, *pairs: Pair) -> Pair:
+    """`fn` on the variables' parts, and on the rows' parts."""
+    return Pair(*map(fn, *pairs))
 
 
 class Subproblem(eqx.Module):
@@ -32,59 +55,46 @@ class Subproblem(eqx.Module):
     values: Float[Array, " m"]
     centre: Float[Array, " m"]
     softness: Float[Array, " m"]
-    lower: Float[Array, " n+m"]
-    upper: Float[Array, " n+m"]
-    unit: Float[Array, " n+m"]
+    lower: Pair
+    upper: Pair
+    unit: Pair
     energy: Scalar
 
     @property
     def n(self) -> int:
         return self.gradient.size
 
-    @property
-    def is_row(self) -> Bool[Array, " z"]:
-        return jnp.arange(self.unit.size) >= self.n
-
-    def residual(self, z: Float[Array, " z"]) -> Float[Array, " z"]:
+    def residual(self, z: Pair) -> Pair:
         """At the solution this is zero where z is free, positive where it is at its
         lower limit, and negative where it is at its upper."""
-        d, multipliers = z[: self.n], z[self.n :]
+        d, multipliers = z
         pull = self.softness * (multipliers - self.centre)
-        return jnp.concatenate(
-            [
-                self.hessian.mv(d) + self.gradient - self.jacobian.rmv(multipliers),
-                self.jacobian.mv(d) + self.values + pull,
-            ]
+        return Pair(
+            self.hessian.mv(d) + self.gradient - self.jacobian.rmv(multipliers),
+            self.jacobian.mv(d) + self.values + pull,
         )
 
-    def origin(self) -> Float[Array, " z"]:
+    def clip(self, z: Pair) -> Pair:
+        return each(jnp.clip, z, self.lower, self.upper)
+
+    def origin(self) -> Pair:
         """No step, and the last multipliers."""
-        z = jnp.concatenate([jnp.zeros_like(self.gradient), self.centre])
-        return jnp.clip(z, self.lower, self.upper)
+        return self.clip(Pair(jnp.zeros_like(self.gradient), self.centre))
 
     def system(
-        self,
-        free: Bool[Array, " z"],
-        residual: Float[Array, " z"],
-        shift: Float[Array, " z"] | None = None,
+        self, free: Pair, residual: Pair, shift: Pair | None = None
     ) -> WorkingSetSystem:
         """The equations for the change in z[free] that cancels residual[free], with
         `shift` added to the diagonal of their matrix."""
-        n, hessian, softness = self.n, self.hessian, self.softness
+        hessian, softness = self.hessian, self.softness
         if shift is not None:
-            hessian, softness = hessian.shifted(shift[:n]), softness + shift[n:]
+            hessian, softness = hessian.shifted(shift.variables), softness + shift.rows
         return WorkingSetSystem(
-            hessian,
-            self.jacobian,
-            residual[:n],
-            -residual[n:],
-            softness,
-            free[:n],
-            free[n:],
+            hessian, self.jacobian, residual.variables, -residual.rows, softness, *free
         )
 
 
 def as_working_set(
     at_lower: Bool[Array, " z"], at_upper: Bool[Array, " z"]
-) -> WorkingSet:
+) -> Int8[Array, " z"]:
     return jnp.where(at_lower, jnp.int8(-1), at_upper.astype(jnp.int8))
