@@ -1,50 +1,25 @@
 """From an iterate to a search direction."""
 
-import dataclasses
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._arrays import Flag, Scalar, dot
+from ._arrays import Scalar, dot
 from ._config import SLSQPConfig
 from ._inner.base import AbstractInnerSolver
-from ._inner.direct import DirectSolver, direct_solve
+from ._inner.direct import direct_solve
 from ._matrices import Explicit, MatrixFreeSymmetric
 from ._merit.line_search import Direction
 from ._model import make_subproblem
-from ._problem import Point, Problem
+from ._problem import Problem
+from ._proposal import Proposal
 from ._qp.active_set import QPSolution, solve_subproblem
 from ._qp.block_pivoting import BlockPivoting, admissible
 from ._qp.krylov import bind
 from ._qp.newton import refine
-from ._qp.prediction import PredictionRecord, starting_set
+from ._qp.prediction import starting_set
 from ._qp.subproblem import Pair, Subproblem
 from ._state import SLSQPState
-
-
-class Proposal(eqx.Module):
-    """A direction, with the subproblem it came from."""
-
-    qp: Subproblem
-    solution: QPSolution
-    direction: Direction
-    prediction: PredictionRecord
-
-    @property
-    def is_elastic(self) -> Flag:
-        """Whether the linearised constraints were inconsistent."""
-        return jnp.any(~self.solution.free.rows & (self.solution.multipliers != 0))
-
-    def refitted_multipliers(self, point: Point) -> Float[Array, " m"]:
-        """The multipliers that leave only the projected gradient at a later `point`."""
-        qp, multipliers = self.qp, self.solution.multipliers
-        gradient = point.gradient - point.jacobian.rmv(multipliers)
-        system = qp.system(self.solution.free, Pair(gradient, 0 * multipliers))
-        system = dataclasses.replace(system, jacobian=point.jacobian)
-        fit = DirectSolver().solve(system)
-        refitted = jnp.clip(multipliers + fit.multipliers, qp.lower.rows, qp.upper.rows)
-        return jnp.where(fit.converged, refitted, multipliers)
 
 
 class DirectionFinder(eqx.Module):
@@ -73,7 +48,7 @@ class DirectionFinder(eqx.Module):
             state.working_set,
             state.steps,
         )
-        working_set = admissible(qp, Pair.split(working_set, qp.n))
+        working_set = admissible(qp, working_set)
         inner = direct = direct_solve(model, point.jacobian, working_set.variables == 0)
         share = 1e-4
         if self.krylov is not None and not config.qp.use_exact_hvp:
@@ -91,9 +66,8 @@ class DirectionFinder(eqx.Module):
             residual = Pair(jnp.zeros_like(point.x), error)
             return direct(qp.system(solution.free, residual)).d
 
-        nudging, nudge = state.restoration.nudge(problem, point, state.sizes)
-        d = jnp.where(nudging, nudge, solution.d)
-        direction = Direction(d, solution.multipliers, curvature, correct, nudging)
+        d, forced = state.restoration.override(problem, point, state.sizes, solution.d)
+        direction = Direction(d, solution.multipliers, curvature, correct, forced)
         return Proposal(qp, solution, direction, prediction)
 
     def _proximal_weight(self, error: Scalar) -> Scalar | None:

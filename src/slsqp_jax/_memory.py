@@ -21,8 +21,8 @@ def check_memory(
     if size > limit:
         raise ValueError(
             f"With {n:,} variables and {m:,} constraints, the dense {m:,} x {n:,} "
-            f"Jacobian, the Hessian model and the {side:,} x {side:,} linear system need "
-            f"about {size / 1e9:.3g} GB, above `SLSQPConfig.memory_limit` "
+            f"Jacobian, the Hessian model and the {side:,} x {side:,} linear system "
+            f"need about {size / 1e9:.3g} GB, above `SLSQPConfig.memory_limit` "
             f"({limit / 1e9:.3g} GB). Raise that limit, or write limits on single "
             "variables as `bounds`, which take no rows."
         )

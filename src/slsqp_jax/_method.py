@@ -1,5 +1,7 @@
 """The SQP iteration, on the flattened problem."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -7,46 +9,35 @@ from jaxtyping import Array, Float
 from ._arrays import Count, Flag, max_abs
 from ._config import SLSQPConfig
 from ._diagnostics.counters import Counters
-from ._diagnostics.figures import curvature_figures, search_figures, subproblem_figures
+from ._diagnostics.figures import step_figures
 from ._diagnostics.verbose import print_step
-from ._direction import DirectionFinder, Proposal
+from ._direction import DirectionFinder
 from ._hessian.base import AbstractHessian, Secant
 from ._hessian.dense import DenseBFGS
 from ._hessian.lbfgs import LBFGS
 from ._inner.base import AbstractInnerSolver
-from ._knobs import K
 from ._memory import check_memory
-from ._merit.line_search import LineSearch, Search
-from ._merit.penalty import PenaltyMerit, next_penalty
+from ._merit.line_search import LineSearch
+from ._merit.penalty import next_penalty
 from ._model import first_curvature, make_merit
 from ._problem import Point, Problem
 from ._progress import Progress, Safeguards
 from ._qp.krylov import choose_krylov
+from ._qp.subproblem import Pair
 from ._restoration import Restoration
 from ._results import RESULTS, Result, first_of
 from ._scaling import Sizes, initial_scales
 from ._state import SLSQPState
+from ._step import Step
 from ._termination import KKTTest, Verdict
 
 # Up to this many variables a dense model is cheap, and it forgets nothing.
 _DENSE_LIMIT = 150
-_MEMORY = 10
 
 
-class _Outcome(eqx.Module):
-    """A step as it was taken, before the safeguards have had their say."""
-
-    proposal: Proposal
-    merit: PenaltyMerit
-    penalty: Float[Array, " m"]
-    search: Search
-    multipliers: Float[Array, " m"]
-    secant: Secant
-    hessian: eqx.Module
-    skipped: Flag
-    sizes: Sizes
-    moved: Float[Array, ""]
-    verdict: Verdict
+def _default_memory(n: int) -> int | None:
+    """A step costs n times the square of the pairs kept, so long vectors get fewer."""
+    return None if n <= _DENSE_LIMIT else min(max(200_000 // n, 4), 10)
 
 
 class Method(eqx.Module):
@@ -68,9 +59,7 @@ class Method(eqx.Module):
         verbose: bool,
         problem: Problem,
     ) -> "Method":
-        n, memory = problem.layout.size, config.lbfgs.memory
-        if memory is None and n > _DENSE_LIMIT:
-            memory = min(max(200_000 // n, 4), _MEMORY)
+        memory = config.lbfgs.memory or _default_memory(problem.layout.size)
         krylov = choose_krylov(inner_solver, config)
         check_memory(problem, memory, krylov is not None, config.memory_limit)
         return cls(
@@ -89,10 +78,9 @@ class Method(eqx.Module):
         sizes, zeros = scales.at(point), jnp.zeros_like(point.c)
         verdict = self.test.judge(problem, point, scales, sizes, zeros, None)
         # With no objective to speak of, the problem is one of least squares.
-        equations = ~verdict.feasible & (sizes.objective == 0) & bool(K("rest0", 1))
-        restoration = Restoration.at(
-            problem, point, sizes, equations, self.config.scaling
-        )
+        equations = ~verdict.feasible & (sizes.objective == 0)
+        scaled, no = self.config.scaling, jnp.array(False)
+        restoration = Restoration.at(problem, point, sizes, scaled, equations, no)
         done, result = first_of(
             (jnp.any(problem.lower > problem.upper), RESULTS.infeasible),
             (~point.is_finite(), RESULTS.nonfinite),
@@ -101,20 +89,15 @@ class Method(eqx.Module):
                 RESULTS.successful,
             ),
         )
-        # Equalities and violated rows start active, and so do bounds that are pressed on.
-        held = jnp.concatenate(
-            [
-                -jnp.sign(verdict.residuals.bound_multipliers).astype(jnp.int8)
-                * K("ws0", 1),
-                -((point.c > 0) & ~problem.is_equality).astype(jnp.int8),
-            ]
-        )
+        # Equalities, violated rows and bounds that are pressed on start active.
+        pressed = jnp.sign(verdict.residuals.bound_multipliers).astype(jnp.int8)
+        slack = ((point.c > 0) & ~problem.is_equality).astype(jnp.int8)
         return SLSQPState(
             point=point,
             sizes=sizes,
             error=verdict.error,
             multipliers=zeros,
-            working_set=held,
+            working_set=Pair(-pressed, -slack),
             hessian=self.hessian.init(
                 _fresh(problem, point, sizes, reach, restoration)
             ),
@@ -146,82 +129,64 @@ class Method(eqx.Module):
         point, s = search.point, search.point.x - start.x
 
         # Update.
-        kept = multipliers
-        if K("blend", 0):
-            kept = state.multipliers + jnp.minimum(search.alpha, 1) * (
-                multipliers - state.multipliers
-            )
-        if K("noel", 1):
-            kept = jnp.where(proposal.is_elastic, state.multipliers, kept)
+        kept = proposal.blend(state.multipliers, multipliers, search.alpha)
         secant = Secant(s, problem.gradient_change(start, point, kept), model.mv(s))
         hessian, skipped = self.hessian.update(state.hessian, secant)
 
         # Test.
-        sizes = state.scales.at(point)
+        scales, sizes = state.scales, state.scales.at(point)
         moved = max_abs(s / sizes.x)
         if self.config.adaptive_cg.use_inexact_stationarity:
             multipliers = jnp.where(restoring, 0, proposal.refitted_multipliers(point))
-        verdict = self.test.judge(
-            problem, point, state.scales, sizes, multipliers, moved
-        )
+        verdict = self.test.judge(problem, point, scales, sizes, multipliers, moved)
 
-        outcome = _Outcome(
-            proposal,
-            merit,
-            penalty,
-            search,
-            kept,
-            secant,
-            hessian,
-            skipped,
-            sizes,
-            moved,
-            verdict,
+        stepped = dataclasses.replace(
+            state,
+            point=point,
+            sizes=sizes,
+            error=verdict.error,
+            multipliers=kept,
+            working_set=proposal.solution.working_set,
+            hessian=hessian,
+            penalty=penalty,
+            steps=state.steps + 1,
         )
-        return self._safeguard(problem, state, outcome)
+        step = Step(start, proposal, merit, search, secant, skipped, moved, verdict)
+        return self._safeguard(problem, stepped, step)
 
-    def _safeguard(
-        self, problem: Problem, state: SLSQPState, step: _Outcome
-    ) -> SLSQPState:
+    def _safeguard(self, problem: Problem, state: SLSQPState, step: Step) -> SLSQPState:
         """Switch phase, reset the model or stop, as the recent steps call for."""
-        guards, search, verdict = self.guards, step.search, step.verdict
-        point, solution = search.point, step.proposal.solution
-        progress = guards.observe(
-            state.progress, step.merit, state.point, search, verdict,
-            solution.converged, step.moved, state.scales.objective,
-        )  # fmt: skip
+        guards, point, sizes = self.guards, state.point, state.sizes
+        progress = guards.observe(state.progress, step, state.scales.objective)
         restoration, infeasible = state.restoration.after_step(
-            problem, state.point, search, step.sizes, verdict.feasible,
-            step.proposal.is_elastic, guards.stuck(progress), self.config.scaling,
-        )  # fmt: skip
+            problem,
+            step.start,
+            step.search,
+            sizes,
+            step.verdict.feasible,
+            step.proposal.is_elastic,
+            guards.stuck(progress),
+            self.config.scaling,
+        )
         switched = restoration.active != state.restoration.active
         blowup = progress.run("blowups") > 0
         progress = progress.forgiven(switched | restoration.is_nudging)
 
-        soften, restart = (
-            guards.should_soften(progress),
-            guards.should_restart(progress),
-        )
+        soften = guards.should_soften(progress)
+        restart = guards.should_restart(progress)
         hessian = self.hessian.restart(
-            self.hessian.soften(step.hessian, soften),
+            self.hessian.soften(state.hessian, soften),
             restart | switched | restoration.active,
-            _fresh(problem, point, step.sizes, step.sizes.x, restoration),
+            _fresh(problem, point, sizes, sizes.x, restoration),
         )
-        steps = state.steps + 1
-        runaway = (
-            verdict.feasible
-            & state.scales.has_run_away(point)
-            & (point.f < state.point.f)
+        falling = step.verdict.feasible & (point.f < step.start.f)
+        runaway = falling & state.scales.has_run_away(point)
+        done, result = self._stop(
+            progress, step.verdict, state.steps, infeasible, runaway
         )
-        done, result = self._stop(progress, verdict, steps, infeasible, runaway)
 
-        figures = {
-            **subproblem_figures(
-                problem, state.point, step.proposal, self.config.qp.max_iter
-            ),
-            **search_figures(state.point, step.merit, search, verdict),
-            **curvature_figures(step.secant, step.skipped),
-            "step": steps,
+        figures = step_figures(problem, step, self.config.qp.max_iter) | {
+            "step": state.steps,
             "tail_ls_failures": progress.run("ls_failures"),
             "n_hessian_resets": soften | restart,
             "n_divergence_blowups": blowup,
@@ -229,22 +194,17 @@ class Method(eqx.Module):
         }
         if self.verbose:
             print_step(figures)
-        return SLSQPState(
-            point=point,
-            sizes=step.sizes,
-            error=verdict.error,
-            multipliers=jnp.where(switched, 0, step.multipliers),
-            working_set=solution.working_set.joined(),
+        return dataclasses.replace(
+            state,
+            multipliers=jnp.where(switched, 0, state.multipliers),
             hessian=hessian,
-            penalty=jnp.where(switched, 0, step.penalty),
+            # A penalty left huge by earlier multipliers may be why the step failed.
+            penalty=jnp.where(switched | soften | restart, 0, state.penalty),
             restoration=restoration,
             progress=progress,
-            scales=state.scales,
             counters=state.counters.add(figures),
-            steps=steps,
             done=done,
             result=result,
-            m_eq=state.m_eq,
         )
 
     def _stop(
@@ -256,10 +216,7 @@ class Method(eqx.Module):
         runaway: Flag,
     ) -> tuple[Flag, Result]:
         guards, tolerance = self.guards, self.config.tolerance
-        solved, seasoned = (
-            verdict.optimal | guards.settled(progress),
-            steps >= tolerance.min_steps,
-        )
+        solved = verdict.optimal | guards.settled(progress)
         out_of_steps = tolerance.max_steps is not None and steps >= tolerance.max_steps
         stop, code = first_of(
             (solved, RESULTS.successful),
@@ -271,7 +228,7 @@ class Method(eqx.Module):
             (guards.stagnant(progress), RESULTS.merit_stagnation),
             (jnp.asarray(out_of_steps), RESULTS.nonlinear_max_steps_reached),
         )
-        done = stop & (seasoned | ~solved)
+        done = stop & (~solved | (steps >= tolerance.min_steps))
         # Optimistix reads any other code as a reason to stop.
         return done, RESULTS.where(done, code, RESULTS.successful)
 

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._arrays import Scalar, dot, epsilon, max_abs, positive_or
-from ._knobs import K
 from ._matrices import Explicit
 from ._merit.penalty import PenaltyMerit
 from ._problem import Point, Problem
@@ -15,7 +14,7 @@ from ._scaling import Sizes
 
 def first_curvature(point: Point, reach: Float[Array, " n"]) -> Float[Array, " n"]:
     """The diagonal whose steepest-descent step moves no variable beyond its reach."""
-    return K("b0", 1.0) * positive_or(max_abs(point.gradient * reach), 1.0) / reach**2
+    return positive_or(max_abs(point.gradient * reach), 1.0) / reach**2
 
 
 def make_subproblem(
@@ -38,11 +37,11 @@ def make_subproblem(
     rows = positive_or(jnp.maximum(sizes.rows, eps**0.5 * jnp.abs(point.c)), 1.0)
     unit = energy / rows
 
-    softness = K("mu", 1.0) * eps * rows / unit
+    softness = eps * rows / unit
     if proximal is not None:
         stabilised = proximal * problem.is_equality.astype(rows.dtype) * rows / unit
         softness = jnp.maximum(softness, stabilised)
-    cap = jnp.where(restoring, jnp.inf, K("cap", 1e4) * unit)
+    cap = jnp.where(restoring, jnp.inf, 1e4 * unit)
     # At a degenerate point, multipliers that were once huge would otherwise stay so.
     centre = jnp.clip(multipliers, -10 * unit, 10 * unit)
     return Subproblem(

@@ -49,13 +49,13 @@ class Objective(eqx.Module):
     ) -> tuple[tuple[Scalar, PyTree], Float[Array, " n"]]:
         if self.grad_fn is None:
             return jax.value_and_grad(self.value, has_aux=True)(x)
-        gradient = self.grad_fn(self.layout.restore(x), self.args)
-        return self.value(x), flatten_gradient(
-            "obj_grad_fn", gradient, self.layout, x.dtype
-        )
+        return self.value(x), self.gradient(x)
 
     def gradient(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.linearise(x)[1]
+        if self.grad_fn is None:
+            return self.linearise(x)[1]
+        gradient = self.grad_fn(self.layout.restore(x), self.args)
+        return flatten_gradient("obj_grad_fn", gradient, self.layout, x.dtype)
 
     def hvp(self, x: Float[Array, " n"], v: Float[Array, " n"]) -> Float[Array, " n"]:
         if self.hvp_fn is None:
@@ -85,8 +85,7 @@ class Constraint(eqx.Module):
         if self.rows.size == 0:
             return jnp.zeros(0, x.dtype), jnp.zeros((0, x.size), x.dtype)
         if self.jac_fn is not None:
-            blocks = self.jac_fn(self.layout.restore(x), self.args)
-            return self.value(x), self._matrix("jac_fn", blocks, x.dtype)
+            return self.value(x), self.jacobian(x)
 
         def by(mode: Callable) -> tuple[Array, Array]:
             return mode(lambda x: (self.value(x),) * 2, has_aux=True)(x)[::-1]
@@ -98,13 +97,19 @@ class Constraint(eqx.Module):
         except (TypeError, NotImplementedError):  # A `custom_vjp` has no forward mode.
             return by(jax.jacrev)
 
+    def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "k n"]:
+        if self.jac_fn is None:
+            return self.linearise(x)[1]
+        blocks = self.jac_fn(self.layout.restore(x), self.args)
+        return self._matrix("jac_fn", blocks, x.dtype)
+
     def gradient(
         self, x: Float[Array, " n"], weights: Float[Array, " k"]
     ) -> Float[Array, " n"]:
         """The gradient of weights . c."""
         if self.jac_fn is None and 0 < self.rows.size < x.size:
             return jax.grad(lambda x: dot(weights, self.value(x)))(x)
-        return matmul(weights, self.linearise(x)[1])
+        return matmul(weights, self.jacobian(x))
 
     def hvp(
         self, x: Float[Array, " n"], weights: Float[Array, " k"], v: Float[Array, " n"]

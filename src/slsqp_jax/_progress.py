@@ -6,10 +6,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ._arrays import Count, Flag, Scalar, epsilon, select
 from ._config import SLSQPConfig
-from ._knobs import K
-from ._merit.line_search import Search
-from ._merit.penalty import PenaltyMerit
 from ._problem import Point
+from ._step import Step
 from ._termination import Residuals, Verdict
 
 _RUNS = (
@@ -22,7 +20,7 @@ _RUNS = (
     "rounding",
 )
 # How long an acceptable point is given to pass the whole optimality test.
-_GRACE = K("acc", 15)
+_GRACE = 15
 
 
 class Candidate(eqx.Module):
@@ -69,26 +67,17 @@ class Safeguards(eqx.Module):
         limit = self.config.tolerance.max_steps
         return 25 if limit is None else max(limit // 10, 10)
 
-    def observe(
-        self,
-        progress: Progress,
-        merit: PenaltyMerit,
-        start: Point,
-        search: Search,
-        verdict: Verdict,
-        qp_converged: Flag,
-        moved: Scalar,
-        scale: Scalar,
-    ) -> Progress:
-        """Take note of a step of relative length `moved`. Points are compared under the
-        current penalties, and `scale` is a size for the merit function."""
-        tolerance, point = self.config.tolerance, search.point
+    def observe(self, progress: Progress, step: Step, scale: Scalar) -> Progress:
+        """Take note of `step`. Points are compared under the current penalties, and
+        `scale` is a size for the merit function."""
+        tolerance, merit, verdict = self.config.tolerance, step.merit, step.verdict
+        start, search, point = step.start, step.search, step.search.point
+        qp_converged, moved = step.proposal.solution.converged, step.moved
         value, previous = merit.value(point.f, point.c), merit.value(start.f, start.c)
         best = merit.value(progress.best.f, progress.best.c)
         # Near a solution the merit function is flat to rounding, but the error is not.
-        fell = value < previous - max(
-            tolerance.stagnation_tol, 8 * epsilon(value)
-        ) * jnp.abs(previous)
+        noise = max(tolerance.stagnation_tol, 8 * epsilon(value))
+        fell = value < previous - noise * jnp.abs(previous)
         improved = fell | (verdict.error < 0.9 * progress.least_error)
         rise = tolerance.divergence_factor * jnp.maximum(jnp.abs(best), scale)
         continues = {

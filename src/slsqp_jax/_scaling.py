@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._arrays import Flag, Scalar, max_abs, positive_or
-from ._knobs import K
 from ._problem import Point, Problem
 
 
@@ -59,9 +58,9 @@ def _typical_sizes(problem: Problem, point: Point) -> Float[Array, " n"]:
         jacobian.abs_rmv(1 / positive_or(jacobian.abs_mv(x), jnp.inf)),
     )
     largest = positive_or(max_abs(x), 1.0)
-    guess = jnp.clip(K("sc_up", 0.01) / share, jnp.minimum(largest, 1), largest)
+    guess = jnp.clip(0.01 / share, jnp.minimum(largest, 1), largest)
     at_most = positive_or(
-        jnp.minimum(K("sc_dn", 1.0) / share, problem.upper - problem.lower), jnp.inf
+        jnp.minimum(1 / share, problem.upper - problem.lower), jnp.inf
     )
     return jnp.maximum(x, jnp.minimum(guess, at_most))
 
@@ -70,11 +69,7 @@ def initial_scales(
     problem: Problem, point: Point, automatic: bool
 ) -> tuple[Scales, Float[Array, " n"]]:
     """The scales, and the length of a first step that would suit each variable."""
-    reach = (
-        _typical_sizes(problem, point)
-        if automatic and K("scale", 1)
-        else jnp.ones_like(point.x)
-    )
+    reach = _typical_sizes(problem, point) if automatic else jnp.ones_like(point.x)
     rows, objective = point.jacobian.abs_mv(reach), max_abs(point.gradient * reach)
     extent = jnp.maximum(jnp.max(reach), 1)
     # A distant start says nothing about the size of the answer, so it sets no floor.

@@ -9,7 +9,7 @@ from ._arrays import Count, Flag, Scalar
 from ._diagnostics.counters import Counters, SLSQPDiagnostics
 from ._problem import Point
 from ._progress import Progress
-from ._qp.subproblem import WorkingSet
+from ._qp.subproblem import Pair
 from ._restoration import Restoration
 from ._results import Result
 from ._scaling import Scales, Sizes
@@ -23,7 +23,7 @@ class SLSQPState(eqx.Module):
     sizes: Sizes
     error: Scalar
     multipliers: Float[Array, " m"]
-    working_set: WorkingSet
+    working_set: Pair
     hessian: Any
     penalty: Float[Array, " m"]
     restoration: Restoration
@@ -44,7 +44,7 @@ def get_diagnostics(state: SLSQPState) -> SLSQPDiagnostics:
     """The counters of a solve, from its `sol.state`."""
     if not isinstance(state, SLSQPState):
         raise TypeError(
-            f"`state` must be the state of an `SLSQP` solve, not {type(state).__name__}. "
-            "Pass `sol.state`."
+            f"`state` must be the state of an `SLSQP` solve, not "
+            f"{type(state).__name__}. Pass `sol.state`."
         )
     return state.diagnostics

@@ -2,7 +2,7 @@
 
 Each residual must be small in the caller's units, which is what was asked for, and also
 small beside the problem's own sizes, so that tiny units cannot pass it. Only rounding
-error excuses it from either. The value of f plays no part.
+error excuses it from either.
 """
 
 import equinox as eqx

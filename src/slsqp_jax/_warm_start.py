@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from ._arrays import Flag, select
 from ._problem import Problem
-from ._qp.subproblem import WorkingSet
+from ._qp.subproblem import Pair
 from ._results import RESULTS
 from ._state import SLSQPState
 
@@ -65,14 +65,12 @@ def _is_sound(state: SLSQPState) -> Flag:
     return jnp.all(finite) & healthy & ~state.restoration.active
 
 
-def _still_valid(problem: Problem, state: SLSQPState) -> WorkingSet:
+def _still_valid(problem: Problem, state: SLSQPState) -> Pair:
     """The working set, without bounds that are now open or rows that were relaxed."""
-    held = state.working_set
-    has_lower = jnp.concatenate([jnp.isfinite(problem.lower), ~problem.is_equality])
-    has_upper = jnp.concatenate(
-        [jnp.isfinite(problem.upper), jnp.zeros(problem.m, bool)]
-    )
-    return jnp.where(jnp.where(held < 0, has_lower, has_upper), held, 0)
+    side, rows = state.working_set
+    limit = jnp.where(side < 0, problem.lower, problem.upper)
+    inactive = (rows < 0) & ~problem.is_equality
+    return Pair(jnp.where(jnp.isfinite(limit), side, 0), jnp.where(inactive, rows, 0))
 
 
 def _describe(state: SLSQPState) -> str:

@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import Scalar, dot
-from .._problem import Problem, make_problem
+from .._problem import make_problem
 from .._results import is_successful
 from .._stats import optimum_stats
 from .kkt import KKTMatrix, Unknowns, residual
@@ -70,14 +70,6 @@ def _push_scalar(fn: Callable, primal: PyTree, tangent: PyTree) -> Scalar:
     return jnp.stack([t.astype(value.dtype) for t in jax.tree.leaves(terms)]).sum()
 
 
-def _conditions(inputs: Inputs) -> Problem:
-    """The problem as its KKT conditions see it. A supplied gradient stands in for the
-    objective altogether, since JAX may be unable to differentiate that."""
-    if inputs.solver.obj_grad_fn is not None:
-        inputs = inputs._replace(fn=lambda x, args: (0.0, None))
-    return make_problem(*inputs)
-
-
 def _root(inputs: Inputs, anchor: Anchor, solver: lx.AbstractLinearSolver) -> Unknowns:
     """The solution of the KKT conditions, as a function of `inputs`."""
     return anchor.z
@@ -87,9 +79,9 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
     inputs, anchor, solver = primals
     z, active = _differentiable_root(*primals), anchor.active
     shift = _push(
-        lambda inputs: residual(_conditions(inputs), active, z), inputs, tangents[0]
+        lambda inputs: residual(make_problem(*inputs), active, z), inputs, tangents[0]
     )
-    matrix = KKTMatrix.at(_conditions(inputs), active, z)
+    matrix = KKTMatrix.at(make_problem(*inputs), active, z)
     factors = Factors.of(constant(matrix), anchor.columns, anchor.sizes, solver)
     # JAX cannot transpose a solve if one leaf of its right-hand side is a plain zero.
     flat, split = ravel_pytree(shift)
@@ -124,7 +116,7 @@ def _objective_tangents(
 
     df = _if_differentiable(f, pair, (moved, None))
     if df is not None:
-        df = df + dot(_conditions(inputs).objective.gradient(x), dx)
+        df = df + dot(make_problem(*inputs).objective.gradient(x), dx)
     return df, _if_differentiable(aux, pair, both) if has_aux else None
 
 
@@ -153,7 +145,7 @@ def _attach(
 @_attach.def_jvp
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     inputs, solution, given = primals
-    problem = _conditions(constant(inputs))
+    problem = make_problem(*constant(inputs))
     rough, fine = (given or default_solver(problem.lower, r) for r in (True, False))
     anchor = polish(problem, solution.state, is_successful(solution.result), rough)
     active, regular = anchor.active, anchor.regular

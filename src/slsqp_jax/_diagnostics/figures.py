@@ -4,15 +4,24 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import Flag, count, dot
-from .._direction import Proposal
 from .._hessian.base import Secant
 from .._merit.line_search import Search
 from .._merit.penalty import PenaltyMerit
 from .._problem import Point, Problem
+from .._proposal import Proposal
+from .._step import Step
 from .._termination import Verdict
 
 
-def subproblem_figures(
+def step_figures(problem: Problem, step: Step, max_iter: int) -> dict[str, Array]:
+    return (
+        _subproblem_figures(problem, step.start, step.proposal, max_iter)
+        | _search_figures(step.start, step.merit, step.search, step.verdict)
+        | _curvature_figures(step.secant, step.skipped)
+    )
+
+
+def _subproblem_figures(
     problem: Problem, start: Point, proposal: Proposal, max_iter: int
 ) -> dict[str, Array]:
     solution, prediction = proposal.solution, proposal.prediction
@@ -46,7 +55,7 @@ def subproblem_figures(
     }
 
 
-def search_figures(
+def _search_figures(
     start: Point, merit: PenaltyMerit, search: Search, verdict: Verdict
 ) -> dict[str, Array]:
     point = search.point
@@ -67,7 +76,7 @@ def search_figures(
     }
 
 
-def curvature_figures(secant: Secant, skipped: Flag) -> dict[str, Array]:
+def _curvature_figures(secant: Secant, skipped: Flag) -> dict[str, Array]:
     sy, yy = dot(secant.s, secant.y), dot(secant.y, secant.y)
     return {
         "n_lbfgs_skips": skipped,

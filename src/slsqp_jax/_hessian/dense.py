@@ -4,8 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Flag, dot, epsilon, matmul, select
-from .._knobs import K
+from .._arrays import Flag, dot, epsilon, matmul, only_if, select
 from .._matrices import DenseSymmetric
 from .base import AbstractHessian, Secant, lbfgs_should_skip
 
@@ -27,34 +26,21 @@ class DenseBFGS(AbstractHessian[DenseState]):
     def matrix(self, state: DenseState) -> DenseSymmetric:
         b = matmul(state.factor, state.factor.T)
         # Covers the rounding error of the product.
-        return DenseSymmetric(
-            b + jnp.diag(K("bshift", 4) * epsilon(b) * jnp.diagonal(b))
-        )
+        return DenseSymmetric(b + jnp.diag(4 * epsilon(b) * jnp.diagonal(b)))
 
     def update(self, state: DenseState, secant: Secant) -> tuple[DenseState, Flag]:
         s, y = secant.s, secant.y
-        sy, sbs = dot(s, y), dot(s, secant.predicted)
-        ratio = sy / sbs
-        if K("first", 0) == 1:
-            first = dot(y, y / jnp.sum(state.factor**2, axis=1)) / sy
-        else:
-            first = ratio
-        # BFGS raises too small a curvature quickly, but lowers too large a one slowly.
-        later = jnp.where(ratio > K("ss_min", 0.0), jnp.clip(ratio, K("ss", 0.5), 1), 1)
+        # BFGS raises too small a curvature quickly, but lowers too large a one slowly,
+        # so the model is first resized: freely if it is a guess, else by at most half.
+        ratio = dot(s, y) / dot(s, secant.predicted)
         resize = jnp.where(
-            lbfgs_should_skip(s, y),
-            K("negsize", 1.0),
-            jnp.where(
-                state.is_guess, jnp.clip(first, K("flo", 1e-4), K("fhi", 1e30)), later
-            ),
+            state.is_guess, jnp.maximum(ratio, 1e-4), jnp.clip(ratio, 0.5, 1)
         )
+        resize = jnp.where(lbfgs_should_skip(s, y), 1, resize)
         factor = jnp.sqrt(resize) * state.factor
-        threshold = jnp.where(
-            sy > 0,
-            K("posdamp", self.config.damping_threshold),
-            self.config.damping_threshold,
-        ).astype(s.dtype)
-        y = Secant(s, y, resize * secant.predicted).damped(threshold)
+        y = Secant(s, y, resize * secant.predicted).damped(
+            self.config.damping_threshold
+        )
 
         v = matmul(s, factor)
         v = v / jnp.sqrt(dot(v, v))
@@ -63,8 +49,10 @@ class DenseBFGS(AbstractHessian[DenseState]):
         return select(skipped, state, DenseState(factor, jnp.array(False))), skipped
 
     def soften(self, state: DenseState, when: Flag) -> DenseState:
-        diagonal = self.init(jnp.sum(state.factor**2, axis=1)).factor
-        return DenseState(jnp.where(when, diagonal, state.factor), state.is_guess)
+        def diagonal() -> Float[Array, "n n"]:
+            return self.init(jnp.sum(state.factor**2, axis=1)).factor
+
+        return DenseState(only_if(when, diagonal, state.factor), state.is_guess)
 
     def restart(
         self, state: DenseState, when: Flag, diagonal: Float[Array, " n"]

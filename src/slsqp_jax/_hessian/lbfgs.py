@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, positive_or
-from .._knobs import K
 from .._gram import gram
 from .._matrices import LowRankSymmetric
 from .base import AbstractHessian, Secant, lbfgs_should_skip
@@ -48,12 +47,10 @@ def _next_diagonal(
     sized = state.diagonal * dot(y, y / state.diagonal)
     share = sized * s**2 / dot(s, sized * s)
     updated = sized * jnp.maximum(1 - share, epsilon(s)) + y**2
-    # y / s is exact for a separable problem and noise otherwise: let the last pair judge.
+    # y / s is exact if the problem is separable and noise if not: the last pair judges.
     ratio = positive_or(y / s, updated)
-    last_s, last_y = state.pairs[:, state.newest]
-    separable = K("sep", 0.1) ** 2 * _misfit(updated, last_s, last_y) > _misfit(
-        ratio, last_s, last_y
-    )
+    last = state.pairs[:, state.newest]
+    separable = _misfit(ratio, *last) < 0.01 * _misfit(updated, *last)
     return jnp.where((state.count > 0) & separable, ratio, updated)
 
 
@@ -83,13 +80,10 @@ class LBFGS(AbstractHessian[LBFGSState]):
         return LowRankSymmetric(state.diagonal, rows, middle, jnp.linalg.inv(middle))
 
     def update(self, state: LBFGSState, secant: Secant) -> tuple[LBFGSState, Flag]:
-        if K("masky", 1):
-            moved = secant.s != 0
-            secant = Secant(secant.s, jnp.where(moved, secant.y, 0), jnp.where(moved, secant.predicted, 0))
+        # The forces on variables held at their bounds say nothing about the others.
+        secant = jax.tree.map(lambda v: jnp.where(secant.s != 0, v, 0), secant)
         # A diagonal that is still a guess is no measure of how small s'y may be.
-        undamped = (
-            (state.count == 0) | bool(K("lb_undamped", 0))
-        ) & ~lbfgs_should_skip(secant.s, secant.y)
+        undamped = (state.count == 0) & ~lbfgs_should_skip(secant.s, secant.y)
         y = jnp.where(undamped, secant.y, secant.damped(self.config.damping_threshold))
         pair = jnp.stack([secant.s, y]) * jax.lax.rsqrt(dot(secant.s, y))
         diagonal = self.clip(_next_diagonal(state, pair[0], pair[1]))

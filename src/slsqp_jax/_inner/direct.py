@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import LONG, Scalar, epsilon, matmul, only_if, positive_or
-from .._knobs import K
+from .._arrays import LONG, Scalar, epsilon, matmul, only_if
 from .._matrices import DenseSymmetric, Explicit, Jacobian, LowRankSymmetric
 from .base import (
     AbstractInnerSolver,
@@ -16,7 +15,7 @@ from .base import (
     Preconditioner,
     WorkingSetSystem,
 )
-from .elimination import lu_solver
+from .elimination import solve_scaled
 
 # Maps (gradient, rhs) to (d, multipliers).
 Factorisation = Callable[[Array, Array], tuple[Array, Array]]
@@ -51,9 +50,8 @@ def direct_solve(
 ) -> InnerSolve:
     """`DirectSolver` for systems in these matrices. With many variables most of its
     work is one Gram matrix, which serves for as long as the same ones are `free`."""
-    if isinstance(hessian, DenseSymmetric) or free.size <= LONG:
-        return DirectSolver().solve
-    if is_tall(*jacobian.matrix.shape[::-1]):
+    m, n = jacobian.matrix.shape
+    if isinstance(hessian, DenseSymmetric) or n <= LONG or is_tall(n, m):
         return DirectSolver().solve
     first = _gram(hessian, jacobian, free)
 
@@ -71,7 +69,7 @@ def is_tall(n: int, m: int) -> bool:
 
 
 def factorise(system: WorkingSetSystem) -> Factorisation:
-    """Factorise the matrix of `system`, for use with any gradient and rhs."""
+    """Reduce `system` to a small matrix, for use with any gradient and rhs."""
     hessian, n, m = system.hessian, system.free.size, system.active.size
     if not isinstance(hessian, Explicit):
         raise TypeError(
@@ -90,7 +88,7 @@ def _row_diagonal(
     system: WorkingSetSystem, gram_diagonal: Float[Array, " m"]
 ) -> Float[Array, " m"]:
     """The softness, raised to where rounding cannot cancel a dependent row's pivot."""
-    floor = K("lu_floor", 16) * epsilon(gram_diagonal) * gram_diagonal
+    floor = 16 * epsilon(gram_diagonal) * gram_diagonal
     return jnp.where(system.active, system.softness + floor, 1)
 
 
@@ -104,14 +102,12 @@ def _factorise_dense(
     a = jnp.where(active[:, None] & free[None, :], system.jacobian.matrix, 0)
     gram_diagonal = jnp.sum(a**2 / jnp.diagonal(b)[None, :], axis=1)
     mu = _row_diagonal(system, gram_diagonal)
-    lu = lu_solver(
-        jnp.block([[b, -a.T], [a, jnp.diag(mu)]]),
-        jnp.concatenate([jnp.diagonal(b), gram_diagonal + mu]),
-    )
+    matrix = jnp.block([[b, -a.T], [a, jnp.diag(mu)]])
+    size = jnp.concatenate([jnp.diagonal(b), gram_diagonal + mu])
 
     def solve(gradient: Array, rhs: Array) -> tuple[Array, Array]:
-        mask = jnp.concatenate([free, active])
-        z = lu(jnp.where(mask, jnp.concatenate([-gradient, rhs]), 0))
+        sides = [jnp.where(free, -gradient, 0), jnp.where(active, rhs, 0)]
+        z = solve_scaled(matrix, size, jnp.concatenate(sides))
         return z[:n], z[n:]
 
     return solve
@@ -136,15 +132,13 @@ def _factorise_low_rank(
     aa = jnp.where(active[:, None] & active[None, :], gram[k:, k:], 0)
     aa = aa + jnp.diag(_row_diagonal(system, jnp.diagonal(aa)))
     size = jnp.diagonal(ww) + jnp.abs(jnp.diagonal(hessian.middle))
-    lu = lu_solver(
-        jnp.block([[ww - hessian.middle, aw.T], [aw, aa]]),
-        jnp.concatenate([size, jnp.diagonal(aa)]),
-    )
+    size = jnp.concatenate([size, jnp.diagonal(aa)])
+    matrix = jnp.block([[ww - hessian.middle, aw.T], [aw, aa]])
 
     def solve(gradient: Array, rhs: Array) -> tuple[Array, Array]:
         descent = inverse * gradient
         rows = jnp.where(active, rhs + jacobian.mv(descent), 0)
-        z = lu(jnp.concatenate([matmul(w, descent), rows]))
+        z = solve_scaled(matrix, size, jnp.concatenate([matmul(w, descent), rows]))
         t, multipliers = z[:k], z[k:]
         return inverse * (
             matmul(t, w) + jacobian.rmv(multipliers) - gradient

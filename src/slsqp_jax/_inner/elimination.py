@@ -1,43 +1,41 @@
 """Small dense linear systems, solved with partial pivoting."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 from jaxtyping import Array, Float
 
 from .._arrays import positive_or
-from .._knobs import K
 
 # Up to this order, a batch of systems is quicker without LAPACK's cost for each call.
-_TINY = K("tiny_lu", 10)
+_TINY = 10
 
 
-def lu_solver(matrix: Float[Array, "k k"], size: Float[Array, " k"]) -> Callable:
-    """The inverse of `matrix`, as a function. The matrix is first equilibrated by
-    `size`, so that pivoting ignores the units."""
+def solve_scaled(
+    matrix: Float[Array, "k k"], size: Float[Array, " k"], rhs: Float[Array, " k"]
+) -> Float[Array, " k"]:
+    """matrix^-1 rhs, equilibrated by `size` so that pivoting ignores the units."""
     scale = jax.lax.rsqrt(positive_or(size, 1.0))
-    matrix = scale[:, None] * matrix * scale[None, :]
-    if len(matrix) <= K("tiny_lu", 10):
-        return lambda rhs: scale * _solve_tiny(matrix, scale * rhs)
-    factors = jsl.lu_factor(matrix)
-    return lambda rhs: scale * jsl.lu_solve(factors, scale * rhs)
+    system = jnp.column_stack([matrix * scale[None, :], rhs]) * scale[:, None]
+    return scale * (_solve_tiny if len(rhs) <= _TINY else _solve)(system)
 
 
-@jax.custom_batching.custom_vmap
-def _solve_tiny(matrix: Array, rhs: Array) -> Array:
-    return jsl.lu_solve(jsl.lu_factor(matrix), rhs)
+def _solve(system: Float[Array, "k columns"]) -> Float[Array, " k"]:
+    """As a last column, the rhs is permuted and eliminated by the factorisation."""
+    lu = jax.lax.linalg.lu(system)[0]
+    return jax.lax.linalg.triangular_solve(lu[:, :-1], lu[:, -1:], left_side=True)[:, 0]
+
+
+_solve_tiny = jax.custom_batching.custom_vmap(_solve)
 
 
 @_solve_tiny.def_vmap
 def _solve_batch(
-    size: int, batched: list[bool], matrix: Array, rhs: Array
-) -> tuple[Array, bool]:
-    """Gaussian elimination with the batch as the last axis, along which it vectorises."""
-    k = rhs.shape[-1]
-    parts = jnp.broadcast_to(matrix, (size, k, k)), jnp.broadcast_to(rhs, (size, k))
-    rest = jnp.moveaxis(jnp.concatenate([parts[0], parts[1][..., None]], -1), 0, -1)
+    size: int, batched: Sequence[bool], systems: Float[Array, "batch k columns"]
+) -> tuple[Float[Array, "batch k"], bool]:
+    """Elimination with the batch as the last axis, along which it vectorises."""
+    k, rest = systems.shape[1], jnp.moveaxis(systems, 0, -1)
     upper = []
     for _ in range(k):
         # Carry the row with the largest leading entry past the others.

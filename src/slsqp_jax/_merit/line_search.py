@@ -9,16 +9,15 @@ from jaxtyping import Array, Float
 
 from .._arrays import Count, Flag, Scalar, dot, epsilon, max_abs, only_if
 from .._config import LineSearchConfig
-from .._knobs import K
 from .._problem import Point, Problem
 from .._scaling import Sizes
 from .penalty import PenaltyMerit
 
 # A step is extended while the merit function falls at this share of its first slope.
-_STILL_STEEP = K("c2", 0.7)
+_STILL_STEEP = 0.7
 
-# How far a trial may break a row, relative to its size; and a trial beyond the full step.
-_BREACH = K("viol", 10.0)
+# How far a trial may break a row, relative to its size: within a full step, and beyond.
+_BREACH = 10.0
 _EXTENDED_BREACH = 1e-4
 
 
@@ -109,7 +108,7 @@ class _Path(eqx.Module):
         return jnp.any(grown) & (self.merit.objective_weight > 0)
 
     def steepness(self, point: Point, alpha: Scalar) -> Scalar:
-        """The slope beyond `point`, as a share of the first; zero if rows would break."""
+        """The slope beyond `point`, as a share of the first; 0 if rows break."""
         inside = (point.x > self.problem.lower) & (point.x < self.problem.upper)
         onward = jnp.where(inside, alpha * self.direction.d, 0)
         c = point.c + point.jacobian.mv(onward)
@@ -123,7 +122,8 @@ def _cut(path: _Path, alpha: Scalar, change: Scalar, trials: Count) -> Scalar:
     """The minimiser of the interpolating parabola, kept within safe limits."""
     minimiser = -alpha * path.slope / (2 * (change - alpha * path.slope))
     # After three misses the step is off by decades, not by a factor.
-    least, most = (jnp.where(trials < 4, a, b) for a, b in ((0.1, 0.01), (0.5, 0.2)))
+    limits = jnp.array([[0.1, 0.5], [0.01, 0.2]], alpha.dtype)
+    least, most = jnp.where(trials < 4, *limits)
     return alpha * jnp.clip(jnp.where(minimiser >= 0, minimiser, 0.25), least, most)
 
 
@@ -157,7 +157,7 @@ class LineSearch(eqx.Module):
 
         zero, no = jnp.zeros((), d.dtype), jnp.array(False)
         nothing = Search(start, zero, zero, jnp.zeros((), jnp.int32), no)
-        first = jnp.minimum(1, K("step_limit", 1e10) / length)
+        first = jnp.minimum(1, 1e10 / length)
         return jax.lax.while_loop(
             lambda trials: ~trials.done,
             lambda trials: self._trial(path, length, trials),
@@ -172,9 +172,10 @@ class LineSearch(eqx.Module):
         was_cut, improving = jnp.isfinite(trials.too_far), trials.best_alpha > 0
         change = path.change(point, alpha, was_cut)
         finite = point.is_finite() & jnp.isfinite(change)
-        broken = path.breaks_rows(
-            point.c, jnp.where(alpha > 1, _EXTENDED_BREACH, _BREACH)
+        allowance = jnp.where(
+            alpha > 1, _EXTENDED_BREACH, jnp.full_like(alpha, _BREACH)
         )
+        broken = path.breaks_rows(point.c, allowance)
         enough = jnp.minimum(
             self.config.armijo_c1 * alpha * path.slope, trials.best_change
         )
@@ -189,15 +190,10 @@ class LineSearch(eqx.Module):
         best = jnp.where(good, alpha, trials.best_alpha)
         too_far = jnp.where(good | bent, trials.too_far, alpha)
 
-        # Wolfe's condition: a step that ends on a steep slope teaches the model nothing.
+        # Wolfe's condition: a step that ends on a steep slope teaches the model little.
         steepness = path.steepness(point, alpha)
         short = jnp.where(good, steepness > _STILL_STEEP, improving) & (path.slope < 0)
-        lengthen = (
-            short
-            & (too_far > K("zoom", 1.3) * best)
-            & may_go_on
-            & ~path.direction.forced
-        )
+        lengthen = short & (too_far > 1.3 * best) & may_go_on & ~path.direction.forced
         extrapolated = alpha * jnp.clip(1 / jnp.maximum(1 - steepness, 0.1), 2)
         longer = jnp.minimum(
             jnp.where(good, extrapolated, jnp.inf), jnp.sqrt(best * too_far)
@@ -229,12 +225,10 @@ class LineSearch(eqx.Module):
     ) -> tuple[Float[Array, " n"], Flag]:
         """The second-order correction, and whether it is worth following."""
         straight = jnp.zeros_like(point.x)
-        if point.c.size == 0 or not K("soc", 1):
+        if point.c.size == 0:
             return straight, jnp.array(False)
         linear = path.start.c + alpha * path.rows_slope
-        to_blame = (
-            path.merit.change(0 * alpha, linear, point.c) > K("blame", 0.5) * excess
-        )
+        to_blame = path.merit.change(0 * alpha, linear, point.c) > excess / 2
         wanted = allowed & to_blame
         bend = only_if(
             wanted,
@@ -242,6 +236,4 @@ class LineSearch(eqx.Module):
             straight,
         )
         # A correction as long as the step is not of second order.
-        return bend, wanted & (
-            alpha * max_abs(bend / path.sizes.x) <= K("soc_len", 1.0) * length
-        )
+        return bend, wanted & (alpha * max_abs(bend / path.sizes.x) <= length)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import Scalar, dot, epsilon, max_abs, positive_or
-from .._knobs import K
 from .._problem import Point
 from .._scaling import Sizes
 
@@ -41,7 +40,7 @@ class PenaltyMerit(eqx.Module):
         eps = epsilon(point.f)
         weights = self.linear + self.quadratic * jnp.abs(point.c)
         # The caller's sums lose more digits than their results show.
-        in_value = eps ** K("noise_p", 0.75) * jnp.abs(self.value(point.f, point.c))
+        in_value = eps**0.75 * jnp.abs(self.value(point.f, point.c))
         in_terms = self.objective_weight * dot(
             jnp.abs(point.gradient), jnp.abs(point.x)
         )
@@ -55,10 +54,8 @@ def next_penalty(
 ) -> Float[Array, " m"]:
     """Above each multiplier, so that the step descends. A penalty that has grown too
     large would shorten every later step, so it decays."""
-    needed = K("pen_margin", 1.5) * jnp.abs(multipliers)
+    needed = 1.5 * jnp.abs(multipliers)
     rows = positive_or(sizes.rows, jnp.inf)
     # An inactive row must not be free to break.
-    needed = jnp.maximum(
-        needed, K("pen_floor", 0.01) * max_abs(needed * sizes.rows) / rows
-    )
-    return needed + K("pen_decay", 0.5) * jnp.maximum(penalty - needed, 0)
+    needed = jnp.maximum(needed, 0.01 * max_abs(needed * sizes.rows) / rows)
+    return needed + 0.5 * jnp.maximum(penalty - needed, 0)

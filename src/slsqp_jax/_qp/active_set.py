@@ -66,7 +66,9 @@ def solve_subproblem(
             (last.z, last.working_set, last.converged),
         )
         left = pivoting.config.max_iter - record.iterations
-        left = jnp.where(first & ~pivoted.converged, left, 0)
+        # The fallback would meet the same rounding error as an exact inner solver did.
+        stalled = (pivoted.wrong > 0) | (record.inner_failures > 0)
+        left = jnp.where(first & stalled & ~pivoted.converged, left, 0)
         return only_if(
             left > 0,
             lambda: _fall_back(qp, record, left),
@@ -78,4 +80,6 @@ def solve_subproblem(
     finite = jnp.isfinite(jnp.sum(final.z.variables) + jnp.sum(final.z.rows))
     d, multipliers = qp.clip(select(finite, final.z, qp.origin()))
     converged = final.converged & finite
-    return QPSolution(d, multipliers, final.working_set, converged, finite, final.record)
+    return QPSolution(
+        d, multipliers, final.working_set, converged, finite, final.record
+    )

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Int8
 from .._arrays import Count, Flag, Scalar, count, epsilon, max_abs, only_if, select
 from .._config import QPConfig
 from .._inner.base import InnerSolve
-from .._knobs import K
 from .record import QPRecord
 from .subproblem import Pair, Subproblem, as_working_set, each
 

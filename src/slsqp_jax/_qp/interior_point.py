@@ -7,12 +7,11 @@ leading axis of two hold the lower limits' quantities and then the upper limits'
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int8
 
 from .._arrays import Count, Flag, Scalar, count, epsilon, max_abs, select
 from .._inner.direct import factorise
-from .._knobs import K
-from .subproblem import Pair, Subproblem, WorkingSet, as_working_set
+from .subproblem import Pair, Subproblem, as_working_set
 
 
 class Interior(eqx.Module):
@@ -22,7 +21,7 @@ class Interior(eqx.Module):
     slack: Float[Array, "2 z"]
     force: Float[Array, "2 z"]
     remaining: Scalar
-    working_set: WorkingSet
+    working_set: Int8[Array, " z"]
     iterations: Count
     converged: Flag
     broke_down: Flag
@@ -97,16 +96,14 @@ def interior_point(qp: Subproblem, budget: Count) -> Interior:
         reachable = mean_gap(slack + length * slack_step, force + length * force_step)
         centring = jnp.where(gap > 0, reachable / gap, 0) ** 3
         # The second-order term misleads when the predictor was blocked early.
-        second_order = (
-            jnp.where(length > K("ipm_so", 0.1), 1, length) * slack_step * force_step
-        )
+        second_order = jnp.where(length > 0.1, 1, length) * slack_step * force_step
         step, slack_step, force_step = newton(centring * gap - second_order)
 
         margin = jnp.clip(centring, eps**0.25, 0.01)
         length = jnp.minimum(
             (1 - margin) * _longest_step(state, slack_step, force_step), 1
         )
-        # Tapia's indicator: a limit is active if its slack vanishes faster than its force.
+        # Tapia's indicator: at an active limit, the slack vanishes before the force.
         active = exists & (slack_step / slack < jnp.minimum(force_step / force, -0.3))
         slack, force = slack + length * slack_step, force + length * force_step
         remaining = (1 - length) * state.remaining
@@ -118,8 +115,7 @@ def interior_point(qp: Subproblem, budget: Count) -> Interior:
             remaining,
             as_working_set(active[0], active[1]),
             state.iterations + 1,
-            converged=(gap <= eps ** K("ipm_tol", 1.25) * qp.energy)
-            & (remaining <= eps**0.75),
+            converged=(gap <= eps**1.25 * qp.energy) & (remaining <= eps**0.75),
             broke_down=jnp.array(False),
         )
         stuck = eqx.tree_at(lambda state: state.broke_down, state, jnp.array(True))

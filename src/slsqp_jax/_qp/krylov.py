@@ -6,11 +6,15 @@ import jax.numpy as jnp
 
 from .._arrays import Scalar
 from .._config import PreconditionerConfig, SLSQPConfig
-from .._inner.base import AbstractInnerSolver, InnerSolve, InnerSolveResult, WorkingSetSystem
+from .._inner.base import (
+    AbstractInnerSolver,
+    InnerSolve,
+    InnerSolveResult,
+    WorkingSetSystem,
+)
 from .._inner.preconditioners import estimate_diagonal, inverse_of
 from .._inner.projected import ProjectedCGCholesky
 from .._matrices import AbstractSymmetric, Explicit
-
 
 
 def choose_krylov(

@@ -4,12 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag, count
+from .._arrays import Count, Flag, count, select
 from .._config import LPECAConfig
 from .._lpeca import estimate
 from .._lpeca.predict import predict_working_set
 from .._problem import Point, Problem
-from .subproblem import WorkingSet, as_working_set
+from .subproblem import Pair, as_working_set
 
 
 class PredictionRecord(eqx.Module):
@@ -23,14 +23,14 @@ def starting_set(
     problem: Problem,
     point: Point,
     multipliers: Float[Array, " m"],
-    last: WorkingSet,
+    last: Pair,
     steps: Count,
-) -> tuple[WorkingSet, PredictionRecord]:
-    """The predicted working set where it can be trusted, and the `last` one otherwise."""
+) -> tuple[Pair, PredictionRecord]:
+    """The predicted working set if it can be trusted, and the `last` one if not."""
     if config.method == "expand":
         no = jnp.array(False)
         return last, PredictionRecord(no, no, count(no))
-    n, side = point.x.size, last[: point.x.size]
+    side = last.variables
     force = point.gradient - point.jacobian.rmv(multipliers)
     prediction = predict_working_set(
         estimate.Point(
@@ -53,7 +53,7 @@ def starting_set(
     # An inactive row is one whose multiplier is held at its lower limit, zero.
     rows = -(~prediction.rows & ~problem.is_equality).astype(jnp.int8)
     bounds = as_working_set(prediction.at_lower, prediction.at_upper)
-    predicted = jnp.concatenate([bounds if config.predict_bounds else last[:n], rows])
+    predicted = Pair(bounds if config.predict_bounds else side, rows)
     prefixed = count(trusted & config.predict_bounds & (bounds != 0))
     record = PredictionRecord(~trusted, trusted & prediction.capped, prefixed)
-    return jnp.where(trusted, predicted, last), record
+    return select(trusted, predicted, last), record

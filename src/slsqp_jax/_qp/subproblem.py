@@ -21,9 +21,6 @@ from .._arrays import Scalar
 from .._inner.base import WorkingSetSystem
 from .._matrices import Explicit, Jacobian
 
-# For each component of z: -1 if held at its lower limit, 1 at its upper, 0 if free.
-WorkingSet = Int8[Array, " n_plus_m"]
-
 
 class Pair(NamedTuple):
     """A vector laid out like z. It is kept in two parts because XLA's fused
@@ -97,4 +94,5 @@ class Subproblem(eqx.Module):
 def as_working_set(
     at_lower: Bool[Array, " z"], at_upper: Bool[Array, " z"]
 ) -> Int8[Array, " z"]:
+    """For each component: -1 if held at its lower limit, 1 at its upper, 0 if free."""
     return jnp.where(at_lower, jnp.int8(-1), at_upper.astype(jnp.int8))
