@@ -156,6 +156,15 @@ CASES = {
         [1, 0],
         eq=lambda x: [x @ x - 1],
     ),
+    "maratos_on_the_circle": Case(
+        lambda x: 2 * (x @ x - 1) - x[0], [0.8, 0.6], [1, 0], eq=lambda x: [x @ x - 1]
+    ),
+    "dependent_curved_equalities": Case(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2 + x[2] ** 2,
+        [0.3, 0.4, 0.6],
+        [1, 0, 0],
+        eq=lambda x: [x @ x - 1, (x @ x - 1) * (2 + x[1])],
+    ),
     # Hock-Schittkowski 29, whose objective falls without limit outside the ellipsoid.
     "merit_unbounded_below": Case(
         lambda x: -x[0] * x[1] * x[2],

@@ -109,9 +109,9 @@ GROUPS = {
 def test_every_setting_is_checked_and_frozen(kind):
     for field in dataclasses.fields(kind):
         for value in (-1, float("nan"), "wrong"):
-            with pytest.raises(
-                (TypeError, ValueError), match=f"{kind.__name__}.{field.name}"
-            ):
+            # Here beartype refuses a wrong type first, in its own words.
+            named = f"(?s){kind.__name__}.*{field.name}"
+            with pytest.raises((TypeError, ValueError), match=named):
                 kind(**{field.name: value})
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(kind(), field.name, 1)

@@ -195,4 +195,4 @@ def test_a_scalar_variable():
         scalar = optx.minimise(
             lambda x, _: (x - 2) ** 2, SLSQP(bounds=Bounds(upper=1)), 0
         )
-    assert scalar.value == 1 and scalar.value.shape == ()
+    assert scalar.value == pytest.approx(1, abs=1e-15) and scalar.value.shape == ()

@@ -48,7 +48,7 @@ def test_planted_solution_with_thousands_of_active_bounds():
         sol.stats["multipliers_ineq"], multipliers[1:], atol=1e-5
     )
     diagnostics = get_diagnostics(sol.state)
-    assert diagnostics.max_bound_fixed >= np.count_nonzero(side) > 3000
+    assert int(diagnostics.max_bound_fixed) >= np.count_nonzero(side) > 3000
     assert diagnostics.n_qp_iterations < 100
 
 

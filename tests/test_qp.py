@@ -59,7 +59,7 @@ def planted(kind, seed, degenerate=False):
 
 @eqx.filter_jit
 def _solve(qp, working_set, config):
-    pivoting = BlockPivoting(config, True, DirectSolver().solve, 1e-4)
+    pivoting = BlockPivoting(config, True, DirectSolver().solve, 1e-7)
     return solve_subproblem(qp, admissible(qp, Pair.split(working_set, qp.n)), pivoting)
 
 
@@ -101,7 +101,7 @@ def test_a_warm_start_takes_one_pass():
     assert_solves(qp, warm, d)
     assert warm.record.iterations == 1 < cold.record.iterations
     # Bounds change in blocks, not one at a time.
-    assert cold.record.iterations < np.count_nonzero(cold.working_set.joined()) / 2
+    assert 2 * int(cold.record.iterations) < np.count_nonzero(cold.working_set.joined())
 
 
 def test_inconsistent_rows_give_way_at_the_cap():
@@ -117,7 +117,7 @@ def test_inconsistent_rows_give_way_at_the_cap():
 
 
 def test_ping_pong_threshold_hands_over_sooner():
-    problems = [planted("dense", seed, degenerate=True) for seed in range(150)]
+    problems = [planted("tall", seed, degenerate=True) for seed in range(150)]
     watched = [solve(qp, ping_pong_threshold=1) for qp, _ in problems]
     caught = [i for i, solution in enumerate(watched) if solution.record.ping_ponged]
     assert caught

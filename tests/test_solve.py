@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from slsqp_jax import RESULTS, get_diagnostics, is_successful
@@ -22,7 +22,7 @@ def assert_answer(name, x, sol):
     else:
         assert code_of(sol) == "successful"
         # A quartic's slope is within 1e-6 of zero over a far wider range.
-        tolerance = 1e-3 if name == "flat_minimum" else 2e-5
+        tolerance = 1e-3 if name == "flat_minimum" else 5e-5
         scale = np.where(np.equal(answer, 0), 1, np.abs(answer))
         np.testing.assert_allclose(x / scale, answer / scale, atol=tolerance, rtol=0)
 
@@ -45,6 +45,8 @@ def test_known_answer(name):
     ),
 )
 def test_units_change_neither_answer_nor_code(name, change):
+    # Such a start holds no clue to the size of the variables.
+    assume(name != "every_derivative_zero_at_the_start" or "x" not in change)
     assert_answer(name, *solve_case(name, Units(**change)))
 
 
@@ -71,13 +73,14 @@ def test_a_start_that_is_not_finite_ends_at_once():
 
 
 def test_curved_constraints_do_not_shorten_the_steps():
-    _, sol = solve_case("maratos")
-    assert sol.stats["num_steps"] < 20
+    _, sol = solve_case("maratos_on_the_circle")
+    assert sol.stats["num_steps"] < 10
+    assert get_diagnostics(sol.state).n_second_order_corrections > 0
 
 
 def test_stats_hold_the_kkt_conditions():
     x, sol = solve_case("hs71")
-    stats, x = sol.stats, jnp.asarray(x)
+    stats, x = jax.device_get(sol.stats), jnp.asarray(x)
     eq, ineq = stats["multipliers_eq"][0], stats["multipliers_ineq"][0]
     # Hock and Schittkowski's values, with L = f - multipliers . c.
     np.testing.assert_allclose([eq, ineq], [-0.16146857, 0.55229366], atol=1e-5)

@@ -108,7 +108,7 @@ class Method(eqx.Module):
             counters=Counters.start(x.dtype),
             steps=jnp.zeros((), jnp.int32),
             done=done,
-            result=RESULTS.where(done, result, RESULTS.successful),
+            result=_while_running(done, result),
             m_eq=problem.m_eq,
         )
 
@@ -229,8 +229,13 @@ class Method(eqx.Module):
             (jnp.asarray(out_of_steps), RESULTS.nonlinear_max_steps_reached),
         )
         done = stop & (~solved | (steps >= tolerance.min_steps))
-        # Optimistix reads any other code as a reason to stop.
-        return done, RESULTS.where(done, code, RESULTS.successful)
+        return done, _while_running(done, code)
+
+
+def _while_running(done: Flag, code: Result) -> Result:
+    """`code` once `done`. Until then, Optimistix would stop at any but `successful`."""
+    running: Result = RESULTS.successful
+    return RESULTS.where(done, code, running)
 
 
 def _fresh(
