@@ -18,8 +18,6 @@ from slsqp_jax._inner.projected import (
 from slsqp_jax._inner.saddle_point import MinresQLPSolver
 from slsqp_jax._matrices import Jacobian, MatrixFreeSymmetric
 
-from .quick_compile import quick_compile  # noqa: F401
-
 N, M = 12, 4
 SOLVERS = [
     ProjectedCGCholesky(),

@@ -16,8 +16,6 @@ from slsqp_jax._inner.projection import cholesky_projection
 from slsqp_jax._inner.scaled import ScaledSystem
 from slsqp_jax._matrices import Jacobian, MatrixFreeSymmetric
 
-from .quick_compile import quick_compile  # noqa: F401
-
 N, M = 16, 5
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 

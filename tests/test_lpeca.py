@@ -18,8 +18,6 @@ from slsqp_jax._lpeca.estimate import Multipliers, Point
 from slsqp_jax._lpeca.predict import predict_working_set
 from slsqp_jax._matrices import Jacobian
 
-from .quick_compile import quick_compile  # noqa: F401
-
 N, M_EQ, M_INEQ = 7, 2, 6
 ACTIVE = np.arange(M_INEQ) < 3
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)

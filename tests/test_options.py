@@ -110,7 +110,11 @@ def test_stabilised_inexact_and_diagonally_preconditioned_at_once():
 
 @pytest.mark.parametrize("given", ["obj_hvp_fn", "eq_hvp_fn", "ineq_hvp_fn"])
 def test_a_supplied_hessian_product_makes_the_pairs_exact(given):
-    f, eq, ineq = (lambda x: jnp.sum(x**4), lambda x: x @ x - 1, lambda x: x[1] ** 3 - 0.6)
+    f, eq, ineq = (
+        lambda x: jnp.sum(x**4),
+        lambda x: x @ x - 1,
+        lambda x: x[1] ** 3 - 0.6,
+    )
     fn, calls = dict(obj=f, eq=eq, ineq=ineq)[given.split("_")[0]], []
 
     def hvp(x, v, args):

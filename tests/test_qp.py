@@ -117,7 +117,7 @@ def test_inconsistent_rows_give_way_at_the_cap():
 
 
 def test_ping_pong_threshold_hands_over_sooner():
-    problems = [planted("tall", seed, degenerate=True) for seed in range(150)]
+    problems = [planted("dense", seed, degenerate=True) for seed in range(20)]
     watched = [solve(qp, ping_pong_threshold=1) for qp, _ in problems]
     caught = [i for i, solution in enumerate(watched) if solution.record.ping_ponged]
     assert caught

@@ -93,8 +93,8 @@ def test_stats_hold_the_kkt_conditions():
         lambda x: HS71.f(x) - eq * HS71.eq(x)[0] - ineq * HS71.ineq(x)[0]
     )(x)
     residual = np.abs(gradient - stats["multipliers_lower"][:4]).max()
-    violation = max(abs(HS71.eq(x)[0]), -HS71.ineq(x)[0])
-    slackness = max(abs(eq * HS71.eq(x)[0]), abs(ineq * HS71.ineq(x)[0]))
+    h, g = float(HS71.eq(x)[0]), float(HS71.ineq(x)[0])
+    violation, slackness = max(abs(h), -g), max(abs(eq * h), abs(ineq * g))
     assert stats["stationarity"] == pytest.approx(residual, abs=1e-12)
     assert stats["feasibility"] == pytest.approx(violation, abs=1e-12)
     assert stats["complementarity"] == pytest.approx(slackness, abs=1e-12)

@@ -12,8 +12,6 @@ from slsqp_jax._inner.base import AbstractInnerSolver, InnerSolveResult
 from slsqp_jax._inner.projected import ProjectedCGCholesky
 from slsqp_jax._qp.expand import solve_qp
 
-from .quick_compile import quick_compile  # noqa: F401
-
 N, M_EQ, M_INEQ = 8, 2, 20
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 

@@ -149,7 +149,7 @@ class QPConfig(_Checked):
     - `failure_patience`: failed subproblems in a row before the Hessian model is
         discarded. Twice as many end the solve.
     - `zero_step_patience`: steps in a row that leave x unchanged before the solve ends.
-    - `ping_pong_threshold`: how often the working set may undo its last change before
+    - `ping_pong_threshold`: how many passes may undo a change of the pass before, until
         the subproblem is handed to the fallback. Unset, only lack of progress does so.
     - `mult_drop_floor`: a constraint leaves the working set only if its multiplier is
         below minus this, or below its own rounding error.
@@ -174,7 +174,8 @@ class ProximalConfig(_Checked):
 
     **Attributes:**
 
-    - `tau`: the weight is the relative KKT residual to this power; 0 turns it off.
+    - `tau`: the weight is the relative KKT residual to this power; at 0 it is used
+        only while the equalities seem dependent.
     - `mu_min`: the least weight. Unset, it is `ToleranceConfig.atol`.
     - `mu_max`: the greatest weight.
     """

@@ -38,7 +38,7 @@ class DirectionFinder(eqx.Module):
             model,
             state.multipliers,
             state.restoration,
-            self._proximal_weight(state.error),
+            state.stabilisation.weight(config, state.error),
         )
         working_set, prediction = starting_set(
             config.lpeca,
@@ -69,16 +69,6 @@ class DirectionFinder(eqx.Module):
         d, forced = state.restoration.override(problem, point, state.sizes, solution.d)
         direction = Direction(d, solution.multipliers, curvature, correct, forced)
         return Proposal(qp, solution, direction, prediction)
-
-    def _proximal_weight(self, error: Scalar) -> Scalar | None:
-        """Wright's rule (2002), which keeps convergence superlinear for tau < 1."""
-        settings = self.config.proximal
-        if settings.tau == 0:
-            return None
-        least = (
-            self.config.tolerance.atol if settings.mu_min is None else settings.mu_min
-        )
-        return jnp.clip(error**settings.tau, least, settings.mu_max)
 
     def _newton(
         self, problem: Problem, state: SLSQPState, qp: Subproblem, solution: QPSolution

@@ -27,6 +27,7 @@ from ._qp.subproblem import Pair
 from ._restoration import Restoration
 from ._results import RESULTS, Result, first_of
 from ._scaling import Sizes, initial_scales
+from ._stabilisation import Stabilisation
 from ._state import SLSQPState
 from ._step import Step
 from ._termination import KKTTest, Verdict
@@ -103,6 +104,7 @@ class Method(eqx.Module):
             ),
             penalty=zeros,
             restoration=restoration,
+            stabilisation=Stabilisation(jnp.zeros((), jnp.int32)),
             progress=Progress.start(point, verdict),
             scales=scales,
             counters=Counters.start(x.dtype),
@@ -172,8 +174,14 @@ class Method(eqx.Module):
         blowup = progress.run("blowups") > 0
         progress = progress.forgiven(switched | restoration.is_nudging)
 
-        soften = guards.should_soften(progress)
-        restart = guards.should_restart(progress)
+        optimising = problem.is_equality & ~state.restoration.active
+        stabilisation = state.stabilisation.after_step(
+            jnp.where(optimising, step.proposal.solution.multipliers, 0),
+            sizes,
+            step.search.alpha,
+        )
+        relax, soften = stabilisation.has_just_begun, guards.should_soften(progress)
+        restart = guards.should_restart(progress) | relax
         hessian = self.hessian.restart(
             self.hessian.soften(state.hessian, soften),
             restart | switched | restoration.active,
@@ -196,11 +204,12 @@ class Method(eqx.Module):
             print_step(figures)
         return dataclasses.replace(
             state,
-            multipliers=jnp.where(switched, 0, state.multipliers),
+            multipliers=jnp.where(switched | relax, 0, state.multipliers),
             hessian=hessian,
             # A penalty left huge by earlier multipliers may be why the step failed.
             penalty=jnp.where(switched | soften | restart, 0, state.penalty),
             restoration=restoration,
+            stabilisation=stabilisation,
             progress=progress,
             counters=state.counters.add(figures),
             done=done,

@@ -24,7 +24,7 @@ def make_subproblem(
     hessian: Explicit,
     multipliers: Float[Array, " m"],
     restoration: Restoration,
-    proximal: Scalar | None,
+    proximal: Scalar,
 ) -> Subproblem:
     """The SQP subproblem, or the least-squares one while restoring feasibility.
     `proximal` is the relative weight that stabilises the equality multipliers."""
@@ -37,10 +37,7 @@ def make_subproblem(
     rows = positive_or(jnp.maximum(sizes.rows, eps**0.5 * jnp.abs(point.c)), 1.0)
     unit = energy / rows
 
-    softness = eps * rows / unit
-    if proximal is not None:
-        stabilised = proximal * problem.is_equality.astype(rows.dtype) * rows / unit
-        softness = jnp.maximum(softness, stabilised)
+    give = jnp.maximum(jnp.where(problem.is_equality, proximal, 0), eps)
     cap = jnp.where(restoring, jnp.inf, 1e4 * unit)
     # At a degenerate point, multipliers that were once huge would otherwise stay so.
     centre = jnp.clip(multipliers, -10 * unit, 10 * unit)
@@ -50,7 +47,7 @@ def make_subproblem(
         gradient,
         point.c,
         centre=jnp.where(restoring, 0, centre),
-        softness=jnp.where(restoring, 1 / restoration.weights, softness),
+        softness=jnp.where(restoring, 1 / restoration.weights, give * rows / unit),
         lower=Pair(problem.lower - point.x, jnp.where(problem.is_equality, -cap, 0)),
         upper=Pair(problem.upper - point.x, cap),
         unit=Pair(sizes.x, unit),

@@ -13,6 +13,7 @@ from ._qp.subproblem import Pair
 from ._restoration import Restoration
 from ._results import Result
 from ._scaling import Scales, Sizes
+from ._stabilisation import Stabilisation
 
 
 class SLSQPState(eqx.Module):
@@ -27,6 +28,7 @@ class SLSQPState(eqx.Module):
     hessian: Any
     penalty: Float[Array, " m"]
     restoration: Restoration
+    stabilisation: Stabilisation
     progress: Progress
     scales: Scales
     counters: Counters

@@ -117,7 +117,10 @@ class KKTTest(eqx.Module):
 
         asked = rtol * jnp.maximum(max_abs(point.gradient), 1)
         slack = jnp.maximum(jnp.abs(point.c) - 4 * eps * sizes.terms, 0)
-        ready = feasible & (max_abs(multipliers * slack) <= asked) & point.is_finite()
+        # Huge multipliers must loosen nothing: forces count up to 100 times f's slope.
+        most = 100 * jnp.maximum(sizes.objective, scales.objective)
+        tight = max_abs(multipliers * slack) <= jnp.minimum(asked, rtol * most)
+        ready = feasible & tight & point.is_finite()
         terms = only_if(
             ready,
             lambda: jnp.abs(point.gradient) + point.jacobian.abs_rmv(multipliers),
@@ -125,7 +128,7 @@ class KKTTest(eqx.Module):
         )
 
         def stationary(sensitivity: Array, rounding: Array | float = 0.0) -> Flag:
-            size = terms + sensitivity
+            size = jnp.minimum(terms, most / sizes.x) + sensitivity
             # A variable that nothing depends on is judged beside the others.
             own = rtol * size + 128 * eps * max_abs(size * sizes.x) / sizes.x
             return jnp.all(residual <= jnp.maximum(jnp.minimum(asked, own), rounding))

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Flag, Scalar, dot, epsilon
+from .._arrays import Flag, dot, epsilon
 from .._config import LBFGSConfig
 from .._matrices import Explicit
 
@@ -21,8 +21,10 @@ class Secant(eqx.Module):
     y: Float[Array, " n"]
     predicted: Float[Array, " n"]
 
-    def damped(self, threshold: float | Scalar) -> Float[Array, " n"]:
+    def damped(self, threshold: float) -> Float[Array, " n"]:
         """Powell's damping: y, moved towards B s until s'y >= threshold s'Bs."""
+        if threshold == 0:
+            return self.y
         sy, sbs = dot(self.s, self.y), dot(self.s, self.predicted)
         theta = jnp.where(sy < threshold * sbs, (1 - threshold) * sbs / (sbs - sy), 1)
         return theta * self.y + (1 - theta) * self.predicted

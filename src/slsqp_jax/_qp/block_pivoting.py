@@ -97,6 +97,10 @@ def _differences(a: Pair, b: Pair) -> Count:
     return count(a.variables != b.variables) + count(a.rows != b.rows)
 
 
+def _undoes(last: Array, side: Array, following: Array) -> Flag:
+    return jnp.any((side != last) & (following == last))
+
+
 def _limit(side: Array, lower: Array, upper: Array, otherwise: Array) -> Array:
     return jnp.where(side == 0, otherwise, jnp.where(side < 0, lower, upper))
 
@@ -172,7 +176,7 @@ class BlockPivoting(eqx.Module):
 
         shares = Pair(*jnp.array([self.share, eps**0.5], level.dtype))
         accurate = each(_is_accurate, free, before, after, qp.unit, sign, shares)
-        returned = (wrong > 0) & (_differences(following, state.last) == 0)
+        undone = each(_undoes, state.last, side, following)
         return Pivoting(
             z,
             following,
@@ -181,7 +185,7 @@ class BlockPivoting(eqx.Module):
             wrong=wrong,
             fewest_wrong=jnp.minimum(wrong, state.fewest_wrong),
             setbacks=jnp.where(wrong < state.fewest_wrong, 0, state.setbacks + 1),
-            ping_pongs=state.ping_pongs + count(returned),
+            ping_pongs=state.ping_pongs + count(undone.variables | undone.rows),
             record=state.record.after_pass(
                 inner, jnp.any(side.variables != state.last.variables)
             ),
