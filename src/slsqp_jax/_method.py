@@ -126,7 +126,12 @@ class Method(eqx.Module):
         penalty = next_penalty(state.penalty, multipliers, state.sizes)
         merit = make_merit(problem, penalty, state.restoration)
         search = self.line_search.search(
-            problem, merit, start, state.sizes, proposal.direction
+            problem,
+            merit,
+            start,
+            state.sizes,
+            proposal.direction,
+            state.progress.credit,
         )
         point, s = search.point, search.point.x - start.x
 
@@ -153,7 +158,17 @@ class Method(eqx.Module):
             penalty=penalty,
             steps=state.steps + 1,
         )
-        step = Step(start, proposal, merit, search, secant, skipped, moved, verdict)
+        step = Step(
+            stepped.steps,
+            start,
+            proposal,
+            merit,
+            search,
+            secant,
+            skipped,
+            moved,
+            verdict,
+        )
         return self._safeguard(problem, stepped, step)
 
     def _safeguard(self, problem: Problem, state: SLSQPState, step: Step) -> SLSQPState:

@@ -38,16 +38,20 @@ class Candidate(eqx.Module):
 
 
 class Progress(eqx.Module):
-    """The best point so far, and the lengths of the current `_RUNS` of steps."""
+    """The best point so far, and the lengths of the current `_RUNS` of steps. `credit`
+    is how much of the recent fall in merit the next step may give back."""
 
     best: Candidate
     least_error: Scalar
+    credit: Scalar
     runs: Int[Array, " runs"]
 
     @classmethod
     def start(cls, point: Point, verdict: Verdict) -> "Progress":
         runs = jnp.zeros(len(_RUNS), jnp.int32)
-        return cls(Candidate.of(point, verdict), verdict.error, runs)
+        return cls(
+            Candidate.of(point, verdict), verdict.error, jnp.zeros_like(point.f), runs
+        )
 
     def run(self, name: str) -> Count:
         return self.runs[_RUNS.index(name)]
@@ -55,7 +59,8 @@ class Progress(eqx.Module):
     def forgiven(self, when: Flag) -> "Progress":
         """If `when`, with every run ended, as a new phase begins."""
         least_error = jnp.where(when, jnp.inf, self.least_error)
-        return Progress(self.best, least_error, jnp.where(when, 0, self.runs))
+        credit, runs = jnp.where(when, 0, self.credit), jnp.where(when, 0, self.runs)
+        return Progress(self.best, least_error, credit, runs)
 
 
 class Safeguards(eqx.Module):
@@ -101,10 +106,20 @@ class Safeguards(eqx.Module):
             jnp.minimum(
                 jnp.where(improved, verdict.error, jnp.inf), progress.least_error
             ),
+            self._credit(progress.credit + previous - value, step),
             jnp.where(
                 jnp.stack([continues[name] for name in _RUNS]), progress.runs + 1, 0
             ),
         )
+
+    def _credit(self, balance: Scalar, step: Step) -> Scalar:
+        """Newton's method follows a curved valley faster if it may climb the walls a
+        little (Zhang and Hager, 2004). The large falls of the first steps earn nothing,
+        and a quasi-Newton model would be misled."""
+        if not self.config.qp.use_exact_hvp:
+            return jnp.zeros_like(balance)
+        earning = (step.number > 20) & (step.merit.objective_weight > 0)
+        return jnp.where(earning & (balance > 0), 0.9 * balance, 0)
 
     def should_soften(self, progress: Progress) -> Flag:
         """The first failure of a run costs the Hessian model its older curvature."""

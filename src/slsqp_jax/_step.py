@@ -2,7 +2,7 @@
 
 import equinox as eqx
 
-from ._arrays import Flag, Scalar
+from ._arrays import Count, Flag, Scalar
 from ._hessian.base import Secant
 from ._merit.line_search import Search
 from ._merit.penalty import PenaltyMerit
@@ -15,6 +15,7 @@ class Step(eqx.Module):
     """`skipped` is whether the model left out the `secant`, and `moved` is the length
     of the step relative to x."""
 
+    number: Count
     start: Point
     proposal: Proposal
     merit: PenaltyMerit

@@ -72,6 +72,7 @@ class _Path(eqx.Module):
     value: Scalar
     slope: Scalar
     noise: Scalar
+    credit: Scalar
     rows_slope: Float[Array, " m"]
 
     def at(self, alpha: Scalar, bend: Float[Array, " n"]) -> Point:
@@ -144,14 +145,25 @@ class LineSearch(eqx.Module):
         start: Point,
         sizes: Sizes,
         direction: Direction,
+        credit: Scalar,
     ) -> Search:
+        """`credit` is a rise in merit that may be accepted in place of a decrease."""
         d, rows_slope = direction.d, start.jacobian.mv(direction.d)
         slope = merit.change(dot(start.gradient, d), start.c, start.c + rows_slope)
         # In exact arithmetic the slope is already below -d'Bd.
         slope = jnp.minimum(slope, -direction.curvature)
         value, noise = merit.value(start.f, start.c), merit.noise(start, sizes)
         path = _Path(
-            problem, merit, start, sizes, direction, value, slope, noise, rows_slope
+            problem,
+            merit,
+            start,
+            sizes,
+            direction,
+            value,
+            slope,
+            noise,
+            credit,
+            rows_slope,
         )
         length = max_abs(d / sizes.x)
 
@@ -179,6 +191,7 @@ class LineSearch(eqx.Module):
         enough = jnp.minimum(
             self.config.armijo_c1 * alpha * path.slope, trials.best_change
         )
+        enough = enough + jnp.where(improving, 0, path.credit)
         negligible = (evaluations == 1) & (length <= 4 * eps)
         good = finite & (
             ((change <= enough) & ~broken) | negligible | path.direction.forced
