@@ -17,7 +17,8 @@ jax.config.update("jax_enable_x64", True)
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise f(x) subject to eq(x) = 0, ineq(x) >= 0 and lower <= x <= upper."""
+    """Minimise f(x) subject to eq(x) = 0, ineq(x) >= 0 and lower <= x <= upper.
+    `optima` are objective values known to be optimal."""
 
     f: Callable
     eq: Callable | None
@@ -25,14 +26,18 @@ class Problem:
     x0: Float[np.ndarray, " n"]
     lower: Any = -np.inf
     upper: Any = np.inf
+    optima: tuple[float, ...] = ()
+
+    @property
+    def box(self) -> Float[np.ndarray, "2 n"]:
+        return np.array(np.broadcast_arrays(self.lower, self.upper, self.x0)[:2])
 
     def solver(self, **keywords: Any) -> SLSQP:
         for kind, fn in (("eq", self.eq), ("ineq", self.ineq)):
             if fn is not None:
                 keywords[f"{kind}_constraint_fn"] = lambda x, args, fn=fn: fn(x)
-        sides = np.broadcast_arrays(self.lower, self.upper, self.x0)[:2]
-        if np.isfinite(sides).any():
-            keywords["bounds"] = np.stack(sides, axis=1)
+        if np.isfinite(self.box).any():
+            keywords["bounds"] = self.box.T
         return SLSQP(**keywords)
 
     def solve(self, x0: Float[Array, " n"], **keywords: Any) -> optx.Solution:
@@ -115,18 +120,40 @@ def valley(n: int, seed: int = 0) -> Problem:
     )
 
 
-def hs71() -> Problem:
-    """Problem 71 of Hock and Schittkowski."""
+def hs71(p: Float[Array, " 2"] | tuple = (0.0, 0.0)) -> Problem:
+    """Problem 71 of Hock and Schittkowski, with both right-hand sides moved by `p`."""
     return Problem(
         f=lambda x: x[0] * x[3] * x[:3].sum() + x[2],
-        eq=lambda x: jnp.sum(x**2, keepdims=True) - 40,
-        ineq=lambda x: (x[0] * x[1] * x[2] * x[3] - 25)[None],
+        eq=lambda x: jnp.sum(x**2, keepdims=True) - 40 - 2 * p[0],
+        ineq=lambda x: (x[0] * x[1] * x[2] * x[3] - 25 - 2 * p[1])[None],
         x0=np.array([1.0, 5.0, 5.0, 1.0]),
         lower=1.0,
         upper=5.0,
     )
 
 
+def pendulum(p: Float[Array, " 2"]) -> Problem:
+    """Twenty bounded torques bring a pendulum to rest from `p`, under a speed limit."""
+
+    def advance(state: Array, torque: Array) -> tuple[Array, Array]:
+        speed = state[1] + 0.2 * (torque - jnp.sin(state[0]))
+        state = jnp.stack([state[0] + 0.2 * speed, speed])
+        return state, state
+
+    def states(torques: Float[Array, " 20"]) -> Float[Array, "20 2"]:
+        return jax.lax.scan(advance, p * jnp.array([1.0, 0.5]), torques)[1]
+
+    return Problem(
+        f=lambda u: jnp.sum(states(u) ** 2) + 0.1 * jnp.sum(u**2),
+        eq=lambda u: states(u)[-1],
+        ineq=lambda u: 0.36 - states(u)[1::4, 1] ** 2,
+        x0=np.zeros(20),
+        lower=-0.8,
+        upper=0.8,
+    )
+
+
+BATCHED = {"hs71": hs71, "pendulum": pendulum}
 LARGE = {
     make.__name__: make for make in (weighted, sectors, long_only, entropy, valley)
 }
