@@ -61,3 +61,19 @@ def test_minimax_fit_with_two_thousand_rows():
     peer = scipy.optimize.linprog(np.eye(5)[-1], -a, -b, bounds=(None, None))
     np.testing.assert_allclose(sol.value, peer.x, atol=1e-6)
     assert largest_array(solver, 5) <= 10 * len(b)
+
+
+def test_uneven_bounds_are_not_mistaken_for_units():
+    # A membrane under a roof that lies between 0.001 and 1 above it.
+    n = 400
+    upper = np.geomspace(1e-3, 1, n)[np.random.default_rng(0).permutation(n)]
+    matrix = 2.1 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    answer = upper / 2
+
+    def energy(x, _):
+        return (x - answer) @ matrix @ (x - answer)
+
+    sol = optx.minimise(
+        energy, SLSQP(bounds=Bounds(0, upper)), upper / 4, max_steps=120
+    )
+    np.testing.assert_allclose(sol.value, answer, atol=1e-5)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, positive_or
+from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, only_if, positive_or
 from .._gram import gram
 from .._matrices import LowRankSymmetric
 from .base import AbstractHessian, Secant, lbfgs_should_skip
@@ -39,12 +39,32 @@ def _misfit(
     return jnp.sum((diagonal * s - y) ** 2 / diagonal)
 
 
+def _first_diagonal(
+    guess: Float[Array, " n"], s: Float[Array, " n"], y: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """The `guess`, levelled if the first pair does not bear it out.
+
+    It comes from the sizes of x and of its bounds, which may differ by accident. The
+    updates would take hundreds of steps to undo that.
+    """
+    stiffness = dot(s, guess * s)
+    level = jnp.clip(stiffness / dot(s, s), 1e-4 * guess, 1e4 * guess)
+    # s'Ds y'D^-1y is least, and one, when D s is a multiple of y.
+    borne_out = 10 * stiffness * dot(y, y / guess) < dot(s, level * s) * dot(
+        y, y / level
+    )
+    return jnp.where(borne_out, guess, level)
+
+
 def _next_diagonal(
     state: LBFGSState, s: Float[Array, " n"], y: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """The diagonal after a pair with s'y = 1."""
+    old = only_if(
+        state.count == 0, lambda: _first_diagonal(state.diagonal, s, y), state.diagonal
+    )
     # The diagonal of the BFGS update, sized first (Gilbert and Lemarechal, 1989).
-    sized = state.diagonal * dot(y, y / state.diagonal)
+    sized = old * dot(y, y / old)
     share = sized * s**2 / dot(s, sized * s)
     updated = sized * jnp.maximum(1 - share, epsilon(s)) + y**2
     # y / s is exact if the problem is separable and noise if not: the last pair judges.
