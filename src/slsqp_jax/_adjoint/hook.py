@@ -104,7 +104,7 @@ def _intercept(original: Callable) -> Callable:
 
 
 def install(minimise: Callable = optx.minimise) -> None:
-    """Patch `minimise`, or refuse to load if it no longer works as described above."""
+    """Patch `minimise`, or refuse to load unless it works as described above."""
     driver = inspect.unwrap(minimise)
     scope, name = driver.__globals__, "iterative_solve"
     called = name in scope and name in driver.__code__.co_names

@@ -35,7 +35,7 @@ def _range_space(
     identity = jnp.eye(scaled.give.size, dtype=scaled.give.dtype)
     lifted = jax.vmap(lambda y: precondition(scaled.rows_rmv(y)))(identity)
     schur = jax.vmap(scaled.rows_mv)(lifted)
-    # M can lengthen the rows until their softness no longer covers the rounding in S.
+    # M can lengthen the rows until the rounding in S outgrows their softness.
     schur = schur + jnp.diag(scaled.least_softness * jnp.diagonal(schur))
     return _RangeSpace(cholesky_solver(schur), lambda y: matmul(y, lifted))
 
