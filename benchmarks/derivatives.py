@@ -7,7 +7,6 @@ solution is taken with respect to all n entries of `tilt`.
 """
 
 import argparse
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -16,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
+from timing import peak_gigabytes
 from workloads import LARGE
 
 from slsqp_jax import KKTAdjoint
@@ -52,12 +52,10 @@ def measure(name: str, n: int, repeats: int) -> None:
     tilt = jnp.zeros(n)
     programs = [jax.jit(fn).lower(tilt).compile() for fn in (loss, jax.grad(loss))]
     alone, together = best_times(programs, tilt, repeats)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
     print(
         f"{name}:{n}  solve {1e3 * alone:.0f} ms  solve and gradient "
         f"{1e3 * together:.0f} ms  ratio {together / alone:.2f}  "
-        f"peak memory of the process {gigabytes:.2f} GB"
+        f"peak memory of the process {peak_gigabytes():.2f} GB"
     )
 
 

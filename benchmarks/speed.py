@@ -7,8 +7,6 @@
 """
 
 import argparse
-import resource
-import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -18,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from cutest_solvers import SOLVERS
-from timing import compiled, print_header, print_row, timed
+from timing import compiled, peak_gigabytes, print_header, print_row, timed
 from verdict import Judge
 from workloads import BATCHED, LARGE, Problem, hs71
 
@@ -100,8 +98,7 @@ def million(seed: int) -> None:
     for name in ("entropy", "long_only"):
         for n in (100_000, 1_000_000):
             row = solve_large(name, n, seed, peer=False)
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            peak *= 1e-9 if sys.platform == "darwin" else 1024e-9
+            peak = peak_gigabytes()
             seconds, steps = row["seconds"], row["steps"]
             figures = seconds, steps, 1e3 * seconds / steps, peak, row["right"]
             print_row(name, f"{n:,}", *figures)

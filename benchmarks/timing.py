@@ -1,5 +1,7 @@
-"""Timing a compiled program."""
+"""Measuring a compiled program."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +24,12 @@ def compiled(fn: Callable, argument: Any) -> tuple[Callable[[], Any], float]:
     start = time.perf_counter()
     program = jax.jit(fn).lower(argument).compile()
     return lambda: program(argument), time.perf_counter() - start
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
 
 
 def print_row(*cells: Any) -> None:
