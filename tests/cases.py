@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 
-from slsqp_jax import RESULTS, SLSQP
+from slsqp_jax import SLSQP
+from slsqp_jax._results import name_of
 
 INF = np.inf
 
@@ -279,9 +280,4 @@ def solve_eagerly(case, max_steps=256, **keywords):
 
 def code_of(sol):
     """The name of the solution's result code."""
-    names = (
-        "successful nonlinear_max_steps_reached nonfinite merit_stagnation "
-        "line_search_failure iterate_blowup qp_subproblem_failure infeasible unbounded"
-    )
-    code = sol.stats["slsqp_result"]
-    return next(name for name in names.split() if code == getattr(RESULTS, name))
+    return name_of(sol.stats["slsqp_result"])

@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from slsqp_jax import LBFGSConfig, lbfgs_should_skip
+from slsqp_jax import lbfgs_should_skip
 from slsqp_jax._hessian.base import Secant
 from slsqp_jax._hessian.dense import DenseBFGS
 from slsqp_jax._hessian.lbfgs import LBFGS
 
 N, MEMORY = 7, 3
-DENSE, LIMITED = DenseBFGS(LBFGSConfig()), LBFGS(LBFGSConfig(), MEMORY)
+DENSE, LIMITED = DenseBFGS(), LBFGS(MEMORY)
 both = pytest.mark.parametrize("model", [DENSE, LIMITED], ids=["dense", "limited"])
 seeds = st.integers(0, 2**32 - 1)
 
@@ -67,10 +67,10 @@ def test_negative_curvature_leaves_the_model_positive(model, seed):
     assert np.linalg.eigvalsh(dense(model, state)).min() > 0
 
 
-@pytest.mark.parametrize("build", [DenseBFGS, lambda config: LBFGS(config, MEMORY)])
+@pytest.mark.parametrize("build", [DenseBFGS, LBFGS])
 @pytest.mark.parametrize("threshold", [0.0, 0.5])
 def test_damping_threshold(build, threshold):
-    model, s = build(LBFGSConfig(damping_threshold=threshold)), jnp.ones(N)
+    model, s = build(damping_threshold=threshold), jnp.ones(N)
     state, skipped = update(model, model.init(jnp.ones(N)), s, -s)
     assert skipped == (threshold == 0)
     assert s @ dense(model, state) @ s / N == pytest.approx(threshold or 1)
@@ -100,7 +100,7 @@ def test_a_separable_hessian_is_found_in_two_pairs():
 
 
 def test_diagonal_limits():
-    model = LBFGS(LBFGSConfig(diag_floor=2.0, diag_ceil=3.0), MEMORY)
+    model = LBFGS(MEMORY, diag_floor=2.0, diag_ceil=3.0)
     state, _ = trained(model, 0, 2, np.diag(np.logspace(0, 0.6, N)))
     assert (state.diagonal.min(), state.diagonal.max()) == (2, 3)
 

@@ -1,6 +1,6 @@
 """Constrained nonlinear optimisation for JAX, as an Optimistix minimiser."""
 
-from . import lpeca
+from . import compat, lpeca, lsq, parts
 from ._adjoint.hook import install as _install
 from ._adjoint.kkt_adjoint import KKTAdjoint
 from ._bounds import Bounds
@@ -15,11 +15,16 @@ from ._config import (
     SLSQPConfig,
     ToleranceConfig,
 )
-from ._diagnostics.counters import SLSQPDiagnostics
+from ._diagnostics.derivatives import DerivativeCheck, check_derivatives
+from ._diagnostics.plot import plot
+from ._diagnostics.report import report
+from ._diagnostics.residuals import KKTResiduals, kkt_residuals
 from ._hessian.base import lbfgs_should_skip
 from ._inner.base import AbstractInnerSolver, InnerSolveResult, WorkingSetSystem
 from ._inner.projected import HRInexactSTCG, ProjectedCGCholesky, ProjectedCGCraig
 from ._inner.saddle_point import MinresQLPSolver
+from ._monitor.counters import SLSQPDiagnostics
+from ._monitor.progress_bar import ProgressBar
 from ._qp.expand import QPResult, solve_qp
 from ._results import RESULTS, is_successful
 from ._solver import SLSQP
@@ -31,14 +36,17 @@ __all__ = [
     "AbstractInnerSolver",
     "AdaptiveCGConfig",
     "Bounds",
+    "DerivativeCheck",
     "HRInexactSTCG",
     "InnerSolveResult",
     "KKTAdjoint",
+    "KKTResiduals",
     "LBFGSConfig",
     "LPECAConfig",
     "LineSearchConfig",
     "MinresQLPSolver",
     "PreconditionerConfig",
+    "ProgressBar",
     "ProjectedCGCholesky",
     "ProjectedCGCraig",
     "ProximalConfig",
@@ -49,10 +57,17 @@ __all__ = [
     "SLSQPState",
     "ToleranceConfig",
     "WorkingSetSystem",
+    "check_derivatives",
+    "compat",
     "get_diagnostics",
     "is_successful",
+    "kkt_residuals",
     "lbfgs_should_skip",
     "lpeca",
+    "lsq",
+    "parts",
+    "plot",
+    "report",
     "solve_qp",
 ]
 

@@ -27,6 +27,10 @@ def dot(a: Float[Array, " k"], b: Float[Array, " k"]) -> Scalar:
     return jnp.sum(a * b)
 
 
+def norm(v: Float[Array, " k"]) -> Scalar:
+    return jnp.sqrt(dot(v, v))
+
+
 def max_abs(a: Float[Array, "..."]) -> Scalar:
     """The max norm, which is zero for an empty array."""
     return jnp.max(jnp.abs(a), initial=0.0)

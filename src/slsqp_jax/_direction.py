@@ -1,86 +1,57 @@
-"""From an iterate to a search direction."""
+"""What the subproblem hands to the merit function and the line search."""
+
+from collections.abc import Callable
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ._arrays import Scalar, dot
-from ._config import SLSQPConfig
-from ._inner.base import AbstractInnerSolver
-from ._inner.direct import direct_solve
-from ._matrices import Explicit, MatrixFreeSymmetric
-from ._merit.line_search import Direction
-from ._model import make_subproblem
-from ._problem import Problem
-from ._proposal import Proposal
-from ._qp.active_set import QPSolution, solve_subproblem
-from ._qp.block_pivoting import BlockPivoting, admissible
-from ._qp.krylov import bind
-from ._qp.newton import refine
-from ._qp.prediction import starting_set
-from ._qp.subproblem import Pair, Subproblem
-from ._state import SLSQPState
+from ._arrays import Flag, Scalar, dot
+from ._problem import Point, breach
+from ._scaling import Sizes
 
 
-class DirectionFinder(eqx.Module):
-    """Poses the subproblem and solves it. `krylov`, if any, solves the linear systems
-    of the exact Hessian when that is used, and otherwise those of the model."""
+class Direction(eqx.Module):
+    """A step proposed by the subproblem.
 
-    config: SLSQPConfig = eqx.field(static=True)
-    krylov: AbstractInnerSolver | None
+    **Attributes:**
 
-    def propose(self, problem: Problem, state: SLSQPState, model: Explicit) -> Proposal:
-        config, point = self.config, state.point
-        qp = make_subproblem(
-            problem,
-            point,
-            state.sizes,
-            model,
-            state.multipliers,
-            state.restoration,
-            state.stabilisation.weight(config, state.error),
-        )
-        working_set, prediction = starting_set(
-            config.lpeca,
-            problem,
-            point,
-            state.multipliers,
-            state.working_set,
-            state.steps,
-        )
-        working_set = admissible(qp, working_set)
-        inner = direct = direct_solve(model, point.jacobian, working_set.variables == 0)
-        share = 1e-4
-        if self.krylov is not None and not config.qp.use_exact_hvp:
-            inner = bind(self.krylov, config, model, model, state.error)
-            share = 1.0 if config.adaptive_cg.enabled else share
-        expand = config.lpeca.method != "lpeca"
-        pivoting = BlockPivoting(config.qp, expand, inner, share)
-        solution = solve_subproblem(qp, working_set, pivoting)
-        curvature = dot(solution.d, model.mv(solution.d))
-        if config.qp.use_exact_hvp:
-            solution, exact = self._newton(problem, state, qp, solution)
-            curvature = jnp.where(jnp.isnan(exact), curvature, exact)
+    - `start`: the `Point` that it leaves.
+    - `is_equality`: which rows are equalities.
+    - `d`: the step.
+    - `multipliers`: those of the subproblem.
+    - `last_multipliers`: the estimate at `start`.
+    - `curvature`: d'Bd, for the model B of the Hessian.
+    - `relaxed`: whether the linearised constraints were inconsistent.
+    - `relaxation`: the `QPSolution.relaxation` of the subproblem.
 
-        def correct(error: Float[Array, " m"]) -> Float[Array, " n"]:
-            residual = Pair(jnp.zeros_like(point.x), error)
-            return direct(qp.system(solution.free, residual)).d
+    The other fields are private.
+    """
 
-        d, forced = state.restoration.override(problem, point, state.sizes, solution.d)
-        direction = Direction(d, solution.multipliers, curvature, correct, forced)
-        return Proposal(qp, solution, direction, prediction)
+    start: Point
+    is_equality: Bool[Array, " m"]
+    d: Float[Array, " n"]
+    multipliers: Float[Array, " m"]
+    last_multipliers: Float[Array, " m"]
+    curvature: Scalar
+    relaxed: Flag
+    relaxation: Scalar
 
-    def _newton(
-        self, problem: Problem, state: SLSQPState, qp: Subproblem, solution: QPSolution
-    ) -> tuple[QPSolution, Scalar]:
-        assert self.krylov is not None
-        restoring, x = state.restoration.active, state.point.x
+    sizes: Sizes
+    # The least change of d that cancels an error in the active rows.
+    correct: Callable[[Float[Array, " m"]], Float[Array, " n"]]
+    # Whether to take the step wherever it leads, so long as that is finite.
+    forced: Flag
 
-        def product(v: Float[Array, " n"]) -> Float[Array, " n"]:
-            exact = problem.lagrangian_hvp(x, solution.multipliers, v)
-            # Restoration minimises another function, so its step is left as it is.
-            return jnp.where(restoring, qp.hessian.mv(v), exact)
+    @property
+    def objective_slope(self) -> Scalar:
+        """The derivative of f along `d`."""
+        return dot(self.start.gradient, self.d)
 
-        exact = MatrixFreeSymmetric(product, qp.hessian.scale())
-        inner = bind(self.krylov, self.config, exact, qp.hessian, state.error)
-        return refine(qp, solution, exact, inner)
+    @property
+    def rows_slope(self) -> Float[Array, " m"]:
+        """The derivative of the constraints along `d`."""
+        return self.start.jacobian.mv(self.d)
+
+    def breach(self, c: Float[Array, " m"]) -> Float[Array, " m"]:
+        """The part of each constraint value that is a violation, with its sign."""
+        return breach(c, self.is_equality)

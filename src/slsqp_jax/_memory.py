@@ -1,5 +1,7 @@
 """Refusing a problem that is too large, before anything is allocated."""
 
+from ._hessian.base import AbstractHessian
+from ._hessian.lbfgs import LBFGS
 from ._inner.direct import is_tall
 from ._problem import Problem
 
@@ -8,11 +10,18 @@ _COPIES = 3
 
 
 def check_memory(
-    problem: Problem, memory: int | None, krylov: bool, limit: float
+    problem: Problem,
+    hessian: AbstractHessian,
+    elastic: bool,
+    krylov: bool,
+    limit: float,
 ) -> None:
-    """`memory` is the number of L-BFGS pairs, or `None` for a dense model."""
+    """Any QP solver but the `elastic` one is taken to make rows of the bounds."""
+    memory = hessian.memory if isinstance(hessian, LBFGS) else None
     n, m, pairs = problem.layout.size, problem.m, 2 * (memory or 0)
-    if is_tall(n, m):
+    if not elastic:
+        side = 2 * n
+    elif is_tall(n, m):
         side = max(2 * n + 8, m if krylov else 0)
     else:
         side = m + (n if memory is None else pairs)

@@ -15,7 +15,15 @@ from ._matrices import Jacobian
 
 
 class Point(eqx.Module):
-    """The functions and their first derivatives at x."""
+    """The functions and their first derivatives at one x, all flattened.
+
+    **Attributes:**
+
+    - `x`: the variables.
+    - `f`, `gradient`, `aux`: the objective, its gradient and its auxiliary output.
+    - `c`: the constraint values, equalities first.
+    - `jacobian`: their Jacobian, with `mv(v)`, `rmv(w)` and `matrix`.
+    """
 
     x: Float[Array, " n"]
     f: Scalar
@@ -29,6 +37,11 @@ class Point(eqx.Module):
         row_sums = self.jacobian.mv(jnp.ones_like(self.x))
         total = self.f + jnp.sum(self.gradient + self.x) + jnp.sum(self.c + row_sums)
         return jnp.isfinite(total)
+
+
+def breach(c: Float[Array, " m"], is_equality: Bool[Array, " m"]) -> Float[Array, " m"]:
+    """The part of each constraint value that is a violation, with its sign."""
+    return jnp.where(is_equality, c, jnp.minimum(c, 0))
 
 
 class Objective(eqx.Module):
@@ -117,8 +130,15 @@ class Constraint(eqx.Module):
         """The Hessian of weights . c, times v."""
         if self.hvp_fn is None:
             return _derivative_of_gradient(lambda x: self.gradient(x, weights), x, v)
+        return matmul(weights, self.row_products(x, v))
+
+    def row_products(
+        self, x: Float[Array, " n"], v: Float[Array, " n"]
+    ) -> Float[Array, "k n"]:
+        """Each row's Hessian times v, as the caller supplied it."""
+        assert self.hvp_fn is not None
         blocks = self.hvp_fn(self.layout.restore(x), self.layout.restore(v), self.args)
-        return matmul(weights, self._matrix("hvp_fn", blocks, x.dtype))
+        return self._matrix("hvp_fn", blocks, x.dtype)
 
     def _matrix(self, source: str, blocks: PyTree, dtype: Any) -> Float[Array, "k n"]:
         name = f"{self.kind}_{source}"
@@ -168,8 +188,7 @@ class Problem(eqx.Module):
         return self.project(jnp.where(inside, x + move, x - move))
 
     def breach(self, c: Float[Array, " m"]) -> Float[Array, " m"]:
-        """The part of each constraint value that is a violation, with its sign."""
-        return jnp.where(self.is_equality, c, jnp.minimum(c, 0))
+        return breach(c, self.is_equality)
 
     def evaluate(self, x: Float[Array, " n"]) -> Point:
         (f, aux), gradient = self.objective.linearise(x)

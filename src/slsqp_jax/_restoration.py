@@ -25,9 +25,10 @@ from ._arrays import (
     scatter,
     select,
 )
-from ._merit.line_search import Search
+from ._direction import Direction
 from ._problem import Point, Problem
 from ._scaling import Sizes
+from ._search.base import Search
 
 # Steps in a row without headway that end a phase.
 _STRIKES = 3
@@ -112,9 +113,9 @@ class Restoration(eqx.Module):
         rounding = dot(jnp.abs(pull), sizes.rows) * epsilon(pull) ** 0.5
         return gain <= 1e-3 * self.violation(problem, point) + rounding
 
-    def _next_damping(self, search: Search) -> Scalar:
+    def _next_damping(self, search: Search, agreement: Scalar) -> Scalar:
         """Marquardt's rule, which also follows the length that the search chose."""
-        alpha, agreement = search.alpha, search.agreement
+        alpha = search.alpha
         change = jnp.where(agreement < 0.25, 2, jnp.ones_like(alpha))
         change = jnp.where(agreement > 0.75, 0.2, change) / alpha
         change = jnp.where(alpha < 1, 2 / jnp.maximum(alpha, 0.01), change)
@@ -125,16 +126,16 @@ class Restoration(eqx.Module):
     def after_step(
         self,
         problem: Problem,
-        start: Point,
+        direction: Direction,
         search: Search,
+        agreement: Scalar,
         sizes: Sizes,
         feasible: Flag,
-        elastic: Flag,
         stuck: Flag,
         scaled: bool,
     ) -> tuple["Restoration", Flag]:
         """The next state, and whether the violation has reached a local minimum."""
-        point = search.point
+        start, point = direction.start, search.point
         before, after = self.violation(problem, start), self.violation(problem, point)
         flat = after >= (1 - max(1e-6, 128 * epsilon(after))) * before
         stationary = only_if(
@@ -142,7 +143,7 @@ class Restoration(eqx.Module):
             lambda: self.is_stationary(problem, point, sizes),
             jnp.array(False),
         )
-        troubled = (elastic | (search.alpha < 0.05)) & (after > 0.8 * before)
+        troubled = (direction.relaxed | (search.alpha < 0.05)) & (after > 0.8 * before)
         strike = jnp.where(self.active, stationary | ~search.succeeded, troubled)
         strikes = jnp.where(strike & ~feasible & ~self.is_nudging, self.strikes + 1, 0)
 
@@ -154,7 +155,7 @@ class Restoration(eqx.Module):
         going_on = dataclasses.replace(
             self,
             active=active,
-            damping=self._next_damping(search),
+            damping=self._next_damping(search, agreement),
             strikes=strikes,
             slow=slow,
             is_nudging=jnp.array(False),

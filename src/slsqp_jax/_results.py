@@ -42,6 +42,10 @@ class RESULTS(optx.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
         "The objective keeps falling as the variables grow without limit inside the "
         "feasible set. Check its sign, or add the missing bound or constraint."
     )
+    premature_stop = (
+        "Kraft's stopping rule was met at a point that fails the KKT test. Lower the "
+        "`ftol` of `SLSQP.kraft`, or use the default solver."
+    )
 
 
 # A member of either enumeration. To a type checker the members look like strings.
@@ -61,6 +65,15 @@ def is_successful(result: Result) -> Bool[Array, "..."]:
     raise TypeError(
         f"`result` must be a result code, not {type(result).__name__}. "
         'Pass `sol.result` or `sol.stats["slsqp_result"]`.'
+    )
+
+
+def name_of(code: Result) -> str:
+    """The name of one member of `RESULTS`, whose value must be known."""
+    members = RESULTS._name_to_item  # pyright: ignore[reportAttributeAccessIssue]
+    number = int(jax.tree.leaves(code)[0])
+    return next(
+        k for k, member in members.items() if jax.tree.leaves(member) == [number]
     )
 
 

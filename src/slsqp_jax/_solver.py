@@ -10,19 +10,35 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ._arrays import Flag
+from ._assembly import assemble
 from ._bounds import check_bounds
-from ._config import SLSQPConfig
+from ._combinations import check_parts, with_preset
+from ._config import SLSQPConfig, ToleranceConfig
 from ._flat_keywords import refuse_keywords
+from ._hessian.base import AbstractHessian
+from ._hessian.dense import DenseBFGS
 from ._inner.base import AbstractInnerSolver
+from ._keyword_checks import check_count
 from ._layout import flatten
-from ._method import Method
+from ._merit.augmented_lagrangian import AugmentedLagrangian
+from ._merit.base import AbstractMerit
+from ._merit.l1 import KraftMerit
+from ._monitor.progress_bar import ProgressBar
 from ._problem import Problem, make_problem
+from ._qp.augmented import AugmentedQP
+from ._qp.base import AbstractQPSolver
+from ._qp.goldfarb_idnani import GoldfarbIdnani
+from ._qp.least_squares import LeastSquaresQP
 from ._results import RESULTS, Result, coarsen
+from ._search.backtracking import Backtracking
+from ._search.base import AbstractLineSearch
+from ._search.wolfe import StrongWolfe
 from ._state import SLSQPState
 from ._stats import make_stats
+from ._termination.rules import KraftTermination, OpenSQPTermination
 from ._warm_start import blank_like, read_options, warm_start
 
 
@@ -51,8 +67,14 @@ class SLSQP(optx.AbstractMinimiser):
         laid out like the Jacobian. Any of the three makes the curvature pairs exact,
         with automatic differentiation for those left out.
     - `inner_solver`: an `AbstractInnerSolver`, in place of the direct solve.
+    - `hessian`, `qp_solver`, `merit`, `line_search`, `termination`: parts to use in
+        place of the default ones; see `slsqp_jax.parts`.
     - `config`: an `SLSQPConfig`.
-    - `verbose`: whether to print a line for each step.
+    - `verbose`: `True` prints a line for each step, and `ProgressBar()` draws a bar. A
+        callable is called after each step with the figures of that line, each a keyword
+        that holds `(label, value)`, as in Optimistix.
+    - `history`: `True` records every step in `sol.stats["history"]`, and a number
+        records that many of the last.
     """
 
     eq_constraint_fn: Callable | None
@@ -67,8 +89,14 @@ class SLSQP(optx.AbstractMinimiser):
     eq_hvp_fn: Callable | None
     ineq_hvp_fn: Callable | None
     inner_solver: AbstractInnerSolver | None
+    hessian: AbstractHessian | None
+    qp_solver: AbstractQPSolver | None
+    merit: AbstractMerit | None
+    line_search: AbstractLineSearch | None
+    termination: Any
     config: SLSQPConfig = eqx.field(static=True)
-    verbose: bool = eqx.field(static=True)
+    verbose: bool | Callable[..., None] | ProgressBar = eqx.field(static=True)
+    history: bool | int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -85,8 +113,14 @@ class SLSQP(optx.AbstractMinimiser):
         eq_hvp_fn: Callable | None = None,
         ineq_hvp_fn: Callable | None = None,
         inner_solver: AbstractInnerSolver | None = None,
+        hessian: AbstractHessian | None = None,
+        qp_solver: AbstractQPSolver | None = None,
+        merit: AbstractMerit | None = None,
+        line_search: AbstractLineSearch | None = None,
+        termination: KraftTermination | OpenSQPTermination | Any = None,
         config: SLSQPConfig | None = None,
-        verbose: bool = False,
+        verbose: bool | Callable[..., None] | ProgressBar = False,
+        history: bool | int = False,
         **unknown: Any,
     ):
         if unknown:
@@ -103,15 +137,77 @@ class SLSQP(optx.AbstractMinimiser):
         self.eq_hvp_fn = eq_hvp_fn
         self.ineq_hvp_fn = ineq_hvp_fn
         self.inner_solver = inner_solver
+        self.hessian = hessian
+        self.qp_solver = qp_solver
+        self.merit = merit
+        self.line_search = line_search
+        self.termination = termination
         self.config = SLSQPConfig() if config is None else config
         self.verbose = verbose
+        self.history = history
+
+    @classmethod
+    def kraft(cls, *, ftol: float | None = None, **keywords: Any) -> "SLSQP":
+        """Kraft's original algorithm, which takes the steps of SciPy's SLSQP.
+
+        **Arguments:**
+
+        - `ftol`: SciPy's stopping tolerance. Unset, it is `ToleranceConfig.atol`.
+        - `**keywords`: those of `SLSQP`. The rule stops before the KKT residual is as
+            small as `ftol`, so `rtol` is 1e-4 unless `config` has a `ToleranceConfig`.
+        """
+        if ftol is not None and "termination" in keywords:
+            raise ValueError("`ftol` is a setting of the `termination` it replaces.")
+        config = keywords.get("config") or SLSQPConfig()
+        if getattr(config, "tolerance", None) is SLSQPConfig().tolerance:
+            keywords["config"] = dataclasses.replace(
+                config, tolerance=ToleranceConfig(rtol=1e-4)
+            )
+        # SciPy's weight of 100, raised tenfold, is on the root of the Hessian.
+        qp_solver = AugmentedQP(
+            LeastSquaresQP(),
+            weight=1e4,
+            growth=100,
+            max_weight=1e14,
+            patience=None,
+            retries=5,
+            split_equalities=False,
+        )
+        parts = with_preset(
+            keywords,
+            hessian=DenseBFGS(scaled=False),
+            qp_solver=qp_solver,
+            merit=KraftMerit(),
+            line_search=Backtracking(max_steps=11, armijo_c1=0.1, take_last=True),
+            termination=KraftTermination(ftol),
+        )
+        return cls(**parts)
+
+    @classmethod
+    def opensqp(cls, **keywords: Any) -> "SLSQP":
+        """The standard configuration of OpenSQP (Joshy and Hwang, 2025). It takes the
+        keywords of `SLSQP`, in which `rtol` and `atol` are `opt_tol` and `feas_tol`."""
+        parts = with_preset(
+            keywords,
+            hessian=DenseBFGS(scaled=False),
+            qp_solver=AugmentedQP(GoldfarbIdnani()),
+            merit=AugmentedLagrangian(),
+            line_search=StrongWolfe(),
+            termination=OpenSQPTermination(),
+        )
+        return cls(**parts)
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             if field.name.endswith("_fn"):
                 _check_type(self, field.name, Callable | None, "a function")
         _check_type(self, "config", SLSQPConfig, "an `SLSQPConfig`")
-        _check_type(self, "verbose", bool, "True or False")
+        talker = bool | Callable | ProgressBar
+        _check_type(
+            self, "verbose", talker, "True, False, a function or `ProgressBar()`"
+        )
+        if not isinstance(self.history, bool):
+            check_count("history", self.history)
         _check_type(
             self,
             "inner_solver",
@@ -126,6 +222,7 @@ class SLSQP(optx.AbstractMinimiser):
                         f"`{name}` was given without `{kind}_constraint_fn`. Pass the "
                         f"function too, or leave `{name}` out."
                     )
+        check_parts(self)
 
     @property
     def rtol(self) -> float:
@@ -138,9 +235,6 @@ class SLSQP(optx.AbstractMinimiser):
     @property
     def norm(self) -> Callable:  # pyright: ignore[reportIncompatibleMethodOverride]
         return optx.max_norm
-
-    def _method(self, problem: Problem) -> Method:
-        return Method.assemble(self.config, self.inner_solver, self.verbose, problem)
 
     def init(
         self,
@@ -155,7 +249,7 @@ class SLSQP(optx.AbstractMinimiser):
         """Evaluate the problem at `y`, projected into the bounds."""
         _check_sharding(y)
         earlier, problem = read_options(options), make_problem(self, fn, y, args)
-        state = self._method(problem).init(problem, flatten(y, problem.lower.dtype))
+        state = assemble(self, problem).init(problem, flatten(y, problem.lower.dtype))
         if earlier is not None:
             state = warm_start(problem, state, earlier)
         return _not_differentiable(state)
@@ -168,17 +262,9 @@ class SLSQP(optx.AbstractMinimiser):
         The arguments are those of `optimistix.minimise`. Only their shapes are used.
         """
 
-        def with_aux(x: PyTree, args: PyTree) -> tuple[PyTree, PyTree]:
-            f, aux = fn(x, args) if has_aux else (fn(x, args), None)
-            return f, jax.tree.map(jnp.asarray, aux)
-
-        def inexact(leaf: Any) -> Array:
-            leaf = jnp.asarray(leaf)
-            return leaf if eqx.is_inexact_array(leaf) else leaf.astype(float)
-
         def start() -> SLSQPState:
-            y = jax.tree.map(inexact, x0)
-            return self.init(with_aux, y, args, {}, None, None, frozenset())
+            problem, x = pose(self, fn, x0, args, has_aux)
+            return assemble(self, problem).init(problem, x)
 
         return blank_like(jax.eval_shape(start))
 
@@ -193,7 +279,7 @@ class SLSQP(optx.AbstractMinimiser):
     ) -> tuple[PyTree, SLSQPState, PyTree]:
         """Take one step from the point in `state`; `y` gives only the layout."""
         problem = make_problem(self, fn, y, args)
-        state = _not_differentiable(self._method(problem).step(problem, state))
+        state = _not_differentiable(assemble(self, problem).step(problem, state))
         return problem.layout.restore(state.point.x), state, state.point.aux
 
     def terminate(
@@ -224,11 +310,38 @@ class SLSQP(optx.AbstractMinimiser):
         # The driver has reasons of its own to stop, such as its step limit.
         ours = state.done & (coarsen(state.result) == result)
         code = RESULTS.where(ours, state.result, RESULTS.promote(result))
-        return (
-            problem.layout.restore(best.x),
-            best.aux,
-            make_stats(problem, state, code),
+        method = assemble(self, problem)
+        method.monitor.close(state, code)
+        stats = make_stats(problem, state, code, method.test)
+        return problem.layout.restore(best.x), best.aux, stats
+
+
+def pose(
+    solver: SLSQP, fn: Callable, x: PyTree, args: PyTree, has_aux: bool
+) -> tuple[Problem, Float[Array, " n"]]:
+    """The flat problem and point, from arguments as `optimistix.minimise` takes
+    them."""
+    if not isinstance(solver, SLSQP):
+        raise TypeError(
+            "`solver` must be an `SLSQP` that holds the constraints and bounds, not "
+            f"{type(solver).__name__}."
         )
+
+    def with_aux(x: PyTree, args: PyTree) -> tuple[PyTree, PyTree]:
+        f, aux = fn(x, args) if has_aux else (fn(x, args), None)
+        if not hasattr(f, "__float__") or jnp.shape(f) != ():
+            raise ValueError(
+                "`fn` must return a scalar, or (scalar, aux) if `has_aux`."
+            )
+        return f, jax.tree.map(jnp.asarray, aux)
+
+    def inexact(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        return leaf if eqx.is_inexact_array(leaf) else leaf.astype(float)
+
+    y = jax.tree.map(inexact, x)
+    problem = make_problem(solver, with_aux, y, args)
+    return problem, flatten(y, problem.lower.dtype)
 
 
 def _not_differentiable(state: SLSQPState) -> SLSQPState:

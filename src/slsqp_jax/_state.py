@@ -6,7 +6,8 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from ._arrays import Count, Flag, Scalar
-from ._diagnostics.counters import Counters, SLSQPDiagnostics
+from ._monitor.counters import Counters, SLSQPDiagnostics
+from ._monitor.history import History
 from ._problem import Point
 from ._progress import Progress
 from ._qp.subproblem import Pair
@@ -26,12 +27,13 @@ class SLSQPState(eqx.Module):
     multipliers: Float[Array, " m"]
     working_set: Pair
     hessian: Any
-    penalty: Float[Array, " m"]
+    merit: Any
     restoration: Restoration
     stabilisation: Stabilisation
     progress: Progress
     scales: Scales
     counters: Counters
+    history: History | None
     steps: Count
     done: Flag
     result: Result

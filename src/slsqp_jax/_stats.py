@@ -9,6 +9,7 @@ from ._arrays import Scalar
 from ._problem import Problem
 from ._results import RESULTS, Result
 from ._state import SLSQPState
+from ._termination.kkt import KKTTest
 
 
 def optimum_stats(
@@ -28,17 +29,28 @@ def optimum_stats(
     }
 
 
-def make_stats(problem: Problem, state: SLSQPState, code: Result) -> dict[str, Any]:
+def make_stats(
+    problem: Problem, state: SLSQPState, code: Result, test: KKTTest
+) -> dict[str, Any]:
     best, counters = state.progress.best, state.counters
     residuals = best.residuals
     bounds = residuals.bound_multipliers
     lower, upper = jnp.maximum(bounds, 0), jnp.maximum(-bounds, 0)
-    return {
+    rtol, atol = (jnp.asarray(tol, best.x.dtype) for tol in test.tolerances(best.x))
+    supplied = problem.objective.grad_fn, problem.eq.jac_fn, problem.ineq.jac_fn
+    history = {} if state.history is None else {"history": state.history.columns()}
+    return history | {
         "slsqp_result": code,
         **optimum_stats(problem, best.f, residuals.multipliers, lower, upper),
+        "constraints_eq": problem.eq.rows.split(best.c[: problem.m_eq]),
+        "constraints_ineq": problem.ineq.rows.split(best.c[problem.m_eq :]),
         "stationarity": residuals.stationarity,
         "feasibility": residuals.feasibility,
         "complementarity": residuals.complementarity,
+        "stationarity_tolerance": residuals.tolerance,
+        "feasibility_tolerance": atol,
+        "tolerance_floored": (rtol > test.rtol) | (atol > test.atol),
+        "derivatives_supplied": jnp.array(any(fn is not None for fn in supplied)),
         "num_function_evaluations": counters.get("function_evaluations"),
         "num_gradient_evaluations": counters.get("gradient_evaluations"),
         "num_line_search_failures": counters.get("n_ls_failures"),

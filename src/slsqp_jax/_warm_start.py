@@ -35,7 +35,7 @@ def blank_like(shapes: SLSQPState) -> SLSQPState:
     """A state with nothing to reuse, which a warm start treats as a failed solve."""
     zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     failed = jax.tree.map(jnp.asarray, RESULTS.nonfinite)
-    return dataclasses.replace(zeros, done=jnp.array(True), result=failed)
+    return dataclasses.replace(zeros, done=jnp.array(True), result=failed, history=None)
 
 
 def warm_start(problem: Problem, cold: SLSQPState, earlier: SLSQPState) -> SLSQPState:
@@ -46,7 +46,7 @@ def warm_start(problem: Problem, cold: SLSQPState, earlier: SLSQPState) -> SLSQP
     _check_fit(cold, earlier)
     multipliers, working_set, hessian = select(
         _is_sound(earlier) & ~cold.restoration.active,
-        (earlier.multipliers, _still_valid(problem, earlier), earlier.hessian),
+        (earlier.multipliers, _unrelaxed(problem, earlier), earlier.hessian),
         (cold.multipliers, cold.working_set, cold.hessian),
     )
     return dataclasses.replace(
@@ -65,12 +65,10 @@ def _is_sound(state: SLSQPState) -> Flag:
     return jnp.all(finite) & healthy & ~state.restoration.active
 
 
-def _still_valid(problem: Problem, state: SLSQPState) -> Pair:
-    """The working set, without bounds that are now open or rows that were relaxed."""
+def _unrelaxed(problem: Problem, state: SLSQPState) -> Pair:
+    """The working set, with the rows that were relaxed made active again."""
     side, rows = state.working_set
-    limit = jnp.where(side < 0, problem.lower, problem.upper)
-    inactive = (rows < 0) & ~problem.is_equality
-    return Pair(jnp.where(jnp.isfinite(limit), side, 0), jnp.where(inactive, rows, 0))
+    return Pair(side, jnp.where((rows < 0) & ~problem.is_equality, rows, 0))
 
 
 def _describe(state: SLSQPState) -> str:
@@ -97,6 +95,6 @@ def _check_fit(cold: SLSQPState, earlier: SLSQPState) -> None:
     if _shapes(cold.hessian) != _shapes(earlier.hessian):
         raise ValueError(
             "`options['warm_start']` holds a different kind of Hessian model from this "
-            "solver's. Use the same `LBFGSConfig.memory` for both solves, or leave it "
-            "out."
+            "solver's. Use the same `hessian` or `LBFGSConfig.memory` for both solves, "
+            "or leave it out."
         )

@@ -26,6 +26,8 @@ from .rule import Inputs, constant, with_derivatives
 
 _EXPECTED = ("fn", "solver", "y0", "args", "options")
 _KNOWN_ADJOINTS = (KKTAdjoint, optx.ImplicitAdjoint, optx.RecursiveCheckpointAdjoint)
+# The steps that `history=True` keeps when there is no smaller limit.
+_MOST_KEPT = 10_000
 
 
 class _PlainLoop(optx.AbstractAdjoint):
@@ -95,9 +97,15 @@ def _intercept(original: Callable) -> Callable:
         adjoint = keywords["adjoint"]
         if isinstance(adjoint, _KNOWN_ADJOINTS):
             keywords["adjoint"] = _PlainLoop()
+        if solver.history is True:
+            steps = min(keywords["max_steps"] or _MOST_KEPT, _MOST_KEPT)
+            solver = dataclasses.replace(solver, history=steps)
         inputs = Inputs(_close(solver, y0, args), fn, y0, args)
         (solver, fn, y0, args), options = constant((inputs, options))
         solution = original(fn, solver, y0, args, options, **keywords)
+        # The history is in the stats. Without it, the state fits `blank_state`.
+        state = dataclasses.replace(solution.state, history=None)
+        solution = dataclasses.replace(solution, state=state)
         return with_derivatives(inputs, solution, _linear_solver(adjoint))
 
     return iterative_solve

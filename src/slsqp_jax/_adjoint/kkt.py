@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._matrices import Jacobian
 from .._problem import Problem
-from .._termination import Residuals
+from .._termination.kkt import Residuals
 
 
 class Unknowns(NamedTuple):

@@ -1,21 +1,29 @@
 """What the solver asks of a model of the Lagrangian's Hessian."""
 
 import abc
-from typing import Generic, TypeVar
+import math
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Flag, dot, epsilon
+from .._arrays import Flag, dot, epsilon, select
 from .._config import LBFGSConfig
-from .._matrices import Explicit
+from .._matrices import DenseSymmetric, Explicit
 
 State = TypeVar("State")
 
 
 class Secant(eqx.Module):
-    """A step s, the change y in the Lagrangian's gradient, and the model's B s."""
+    """What one step shows of the Hessian.
+
+    **Attributes:**
+
+    - `s`: the step.
+    - `y`: the change in the Lagrangian's gradient.
+    - `predicted`: B s, for the model B that proposed the step.
+    """
 
     s: Float[Array, " n"]
     y: Float[Array, " n"]
@@ -43,29 +51,66 @@ def lbfgs_should_skip(s: Float[Array, " n"], y: Float[Array, " n"]) -> Bool[Arra
 
 
 class AbstractHessian(eqx.Module, Generic[State]):
-    """A positive definite model that owns its settings and its state."""
+    """A positive definite model of the Lagrangian's Hessian.
 
-    config: LBFGSConfig = eqx.field(static=True)
+    Subclass it and pass it as `hessian=`. Its state is any pytree of arrays, and is
+    what a warm start reuses.
+    """
 
     @abc.abstractmethod
     def init(self, diagonal: Float[Array, " n"]) -> State:
-        """The model diag(diagonal), whose overall size the first pair will correct."""
+        """The state whose matrix is diag(diagonal). The solver chooses that to suit the
+        units of the problem, and calls this again after repeated failures."""
 
     @abc.abstractmethod
-    def matrix(self, state: State) -> Explicit:
-        """The model as a matrix."""
+    def matrix(self, state: State) -> Float[Array, "n n"] | Explicit:
+        """The model, as an n x n array."""
 
     @abc.abstractmethod
     def update(self, state: State, secant: Secant) -> tuple[State, Flag]:
-        """The model after learning from `secant`, and whether it was skipped."""
+        """The state after learning from `secant`, and whether it was skipped. After a
+        failed search the step is zero, and must be skipped."""
 
-    @abc.abstractmethod
     def soften(self, state: State, when: Flag) -> State:
         """If `when`, forget the older curvature but keep the scale of each variable."""
+        matrix = self.matrix(state)
+        diagonal = (
+            matrix.scale() if isinstance(matrix, Explicit) else jnp.diagonal(matrix)
+        )
+        return self.restart(state, when, diagonal)
 
-    @abc.abstractmethod
     def restart(self, state: State, when: Flag, diagonal: Float[Array, " n"]) -> State:
         """If `when`, forget everything, as `init(diagonal)`."""
+        return select(when, self.init(diagonal), state)
 
-    def clip(self, diagonal: Float[Array, " n"]) -> Float[Array, " n"]:
-        return jnp.clip(diagonal, self.config.diag_floor, self.config.diag_ceil)
+    @property
+    def starts_at_identity(self) -> bool:
+        """Whether the solver should pass ones as the first diagonal."""
+        return False
+
+
+class AbstractBFGS(AbstractHessian[State]):
+    """The settings that both BFGS models take from `LBFGSConfig`."""
+
+    damping_threshold: float = eqx.field(static=True, default=0.2, kw_only=True)
+    diag_floor: float = eqx.field(static=True, default=0.0, kw_only=True)
+    diag_ceil: float = eqx.field(static=True, default=math.inf, kw_only=True)
+
+    def __check_init__(self) -> None:
+        LBFGSConfig(None, self.damping_threshold, self.diag_floor, self.diag_ceil)
+
+    def _clip(self, diagonal: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.clip(diagonal, self.diag_floor, self.diag_ceil)
+
+
+def model_of(hessian: AbstractHessian, state: Any, x: Float[Array, " n"]) -> Explicit:
+    """The matrix of `hessian`, in the form that the QP solvers take."""
+    matrix = hessian.matrix(state)
+    if isinstance(matrix, Explicit):
+        return matrix
+    if (matrix.shape, matrix.dtype) != ((x.size, x.size), x.dtype):
+        raise ValueError(
+            f"`hessian.matrix` must return a {x.dtype} array of shape "
+            f"{(x.size, x.size)}, not a {matrix.dtype} one of shape {matrix.shape}."
+        )
+    return DenseSymmetric(matrix)

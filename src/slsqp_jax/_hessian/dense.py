@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Flag, dot, epsilon, matmul, only_if, select
 from .._matrices import DenseSymmetric
-from .base import AbstractHessian, Secant, lbfgs_should_skip
+from .base import AbstractBFGS, Secant, lbfgs_should_skip
 
 
 class DenseState(eqx.Module):
@@ -17,11 +17,25 @@ class DenseState(eqx.Module):
     is_guess: Flag
 
 
-class DenseBFGS(AbstractHessian[DenseState]):
-    """The BFGS update with Powell's damping, on an n x n matrix."""
+class DenseBFGS(AbstractBFGS[DenseState]):
+    """The BFGS update with Powell's damping, on an n x n matrix.
+
+    **Arguments**, all given by keyword:
+
+    - `scaled`: whether to start from a diagonal that suits the problem's units, and to
+        resize the model before each update. If not, this is the textbook method, which
+        starts from the identity.
+    - `damping_threshold`, `diag_floor`, `diag_ceil`: as in `LBFGSConfig`.
+    """
+
+    scaled: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    @property
+    def starts_at_identity(self) -> bool:
+        return not self.scaled
 
     def init(self, diagonal: Float[Array, " n"]) -> DenseState:
-        return DenseState(jnp.diag(jnp.sqrt(self.clip(diagonal))), jnp.array(True))
+        return DenseState(jnp.diag(jnp.sqrt(self._clip(diagonal))), jnp.array(True))
 
     def matrix(self, state: DenseState) -> DenseSymmetric:
         b = matmul(state.factor, state.factor.T)
@@ -36,11 +50,9 @@ class DenseBFGS(AbstractHessian[DenseState]):
         resize = jnp.where(
             state.is_guess, jnp.maximum(ratio, 1e-4), jnp.clip(ratio, 0.5, 1)
         )
-        resize = jnp.where(lbfgs_should_skip(s, y), 1, resize)
+        resize = jnp.where(lbfgs_should_skip(s, y) | (not self.scaled), 1, resize)
         factor = jnp.sqrt(resize) * state.factor
-        y = Secant(s, y, resize * secant.predicted).damped(
-            self.config.damping_threshold
-        )
+        y = Secant(s, y, resize * secant.predicted).damped(self.damping_threshold)
 
         v = matmul(s, factor)
         v = v / jnp.sqrt(dot(v, v))
@@ -53,8 +65,3 @@ class DenseBFGS(AbstractHessian[DenseState]):
             return self.init(jnp.sum(state.factor**2, axis=1)).factor
 
         return DenseState(only_if(when, diagonal, state.factor), state.is_guess)
-
-    def restart(
-        self, state: DenseState, when: Flag, diagonal: Float[Array, " n"]
-    ) -> DenseState:
-        return select(when, self.init(diagonal), state)

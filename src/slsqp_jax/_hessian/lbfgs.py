@@ -7,8 +7,9 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, only_if, positive_or
 from .._gram import gram
+from .._keyword_checks import check_count
 from .._matrices import LowRankSymmetric
-from .base import AbstractHessian, Secant, lbfgs_should_skip
+from .base import AbstractBFGS, Secant, lbfgs_should_skip
 
 
 class LBFGSState(eqx.Module):
@@ -74,16 +75,25 @@ def _next_diagonal(
     return jnp.where((state.count > 0) & separable, ratio, updated)
 
 
-class LBFGS(AbstractHessian[LBFGSState]):
-    """Damped BFGS on the last `memory` pairs, in O(memory n) space."""
+class LBFGS(AbstractBFGS[LBFGSState]):
+    """Damped BFGS on the last `memory` pairs, in O(memory n) space.
 
-    memory: int = eqx.field(static=True)
+    **Arguments:**
+
+    - `memory`: the curvature pairs to keep.
+    - `damping_threshold`, `diag_floor`, `diag_ceil`: as in `LBFGSConfig`; by keyword.
+    """
+
+    memory: int = eqx.field(static=True, default=10)
+
+    def __check_init__(self) -> None:
+        check_count("memory", self.memory)
 
     def init(self, diagonal: Float[Array, " n"]) -> LBFGSState:
         k, zero = self.memory, jnp.zeros((), jnp.int32)
         pairs = jnp.zeros((2, k, diagonal.size), diagonal.dtype)
         products = jnp.zeros((k, k), diagonal.dtype)
-        return LBFGSState(pairs, products, self.clip(diagonal), zero, zero)
+        return LBFGSState(pairs, products, self._clip(diagonal), zero, zero)
 
     def matrix(self, state: LBFGSState) -> LowRankSymmetric:
         k, ages = self.memory, _ages(state)
@@ -104,9 +114,9 @@ class LBFGS(AbstractHessian[LBFGSState]):
         secant = jax.tree.map(lambda v: jnp.where(secant.s != 0, v, 0), secant)
         # A diagonal that is still a guess is no measure of how small s'y may be.
         undamped = (state.count == 0) & ~lbfgs_should_skip(secant.s, secant.y)
-        y = jnp.where(undamped, secant.y, secant.damped(self.config.damping_threshold))
+        y = jnp.where(undamped, secant.y, secant.damped(self.damping_threshold))
         pair = jnp.stack([secant.s, y]) * jax.lax.rsqrt(dot(secant.s, y))
-        diagonal = self.clip(_next_diagonal(state, pair[0], pair[1]))
+        diagonal = self._clip(_next_diagonal(state, pair[0], pair[1]))
         skipped = lbfgs_should_skip(secant.s, y) | ~jnp.isfinite(jnp.sum(diagonal))
 
         # A skipped pair rewrites the slot with itself, so the update stays in place.
@@ -129,6 +139,6 @@ class LBFGS(AbstractHessian[LBFGSState]):
     def restart(
         self, state: LBFGSState, when: Flag, diagonal: Float[Array, " n"]
     ) -> LBFGSState:
-        diagonal = jnp.where(when, self.clip(diagonal), state.diagonal)
+        diagonal = jnp.where(when, self._clip(diagonal), state.diagonal)
         count = jnp.where(when, 0, state.count)
         return LBFGSState(state.pairs, state.products, diagonal, state.newest, count)

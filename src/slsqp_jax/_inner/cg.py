@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, select
+from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, norm, select
 from .projection import ProjectionContext
-from .scaled import Operator, norm
+from .scaled import Operator
 
 
 class Stopping(NamedTuple):

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag, Scalar, positive_or
-from .scaled import Operator, norm
+from .._arrays import Count, Flag, Scalar, norm, positive_or
+from .scaled import Operator
 
 
 class _State(NamedTuple):

@@ -18,7 +18,7 @@ from .base import (
 from .elimination import solve_scaled
 
 # Maps (gradient, rhs) to (d, multipliers).
-Factorisation = Callable[[Array, Array], tuple[Array, Array]]
+Reduced = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class DirectSolver(AbstractInnerSolver):
@@ -36,10 +36,10 @@ class DirectSolver(AbstractInnerSolver):
         precond_fn: Preconditioner | None = None,
         adaptive_tol: Scalar | None = None,
     ) -> InnerSolveResult:
-        return _result(factorise(system), system)
+        return _result(reduce_system(system), system)
 
 
-def _result(solve: Factorisation, system: WorkingSetSystem) -> InnerSolveResult:
+def _result(solve: Reduced, system: WorkingSetSystem) -> InnerSolveResult:
     d, multipliers = solve(system.gradient, system.rhs)
     finite = jnp.isfinite(jnp.sum(d) + jnp.sum(multipliers))
     return InnerSolveResult(d, multipliers, finite)
@@ -58,7 +58,7 @@ def direct_solve(
     def solve(system: WorkingSetSystem) -> InnerSolveResult:
         changed = jnp.any(system.free != free)
         gram = only_if(changed, lambda: _gram(hessian, jacobian, system.free), first)
-        return _result(_factorise_low_rank(system, hessian, gram), system)
+        return _result(_reduce_low_rank(system, hessian, gram), system)
 
     return solve
 
@@ -68,7 +68,7 @@ def is_tall(n: int, m: int) -> bool:
     return m > 2 * n + 16
 
 
-def factorise(system: WorkingSetSystem) -> Factorisation:
+def reduce_system(system: WorkingSetSystem) -> Reduced:
     """Reduce `system` to a small matrix, for use with any gradient and rhs."""
     hessian, n, m = system.hessian, system.free.size, system.active.size
     if not isinstance(hessian, Explicit):
@@ -77,11 +77,11 @@ def factorise(system: WorkingSetSystem) -> Factorisation:
             "its product, pass a Krylov solver such as `ProjectedCGCholesky()`."
         )
     if is_tall(n, m):
-        return _factorise_tall(system, hessian.dense())
+        return _reduce_tall(system, hessian.dense())
     if isinstance(hessian, LowRankSymmetric):
         gram = _gram(hessian, system.jacobian, system.free)
-        return _factorise_low_rank(system, hessian, gram)
-    return _factorise_dense(system, hessian.matrix)
+        return _reduce_low_rank(system, hessian, gram)
+    return _reduce_dense(system, hessian.matrix)
 
 
 def _row_diagonal(
@@ -92,9 +92,7 @@ def _row_diagonal(
     return jnp.where(system.active, system.softness + floor, 1)
 
 
-def _factorise_dense(
-    system: WorkingSetSystem, hessian: Float[Array, "n n"]
-) -> Factorisation:
+def _reduce_dense(system: WorkingSetSystem, hessian: Float[Array, "n n"]) -> Reduced:
     free, active, n = system.free, system.active, system.free.size
     b = jnp.where(
         free[:, None] & free[None, :], hessian, jnp.eye(n, dtype=hessian.dtype)
@@ -120,9 +118,9 @@ def _gram(
     return jacobian.gram(jnp.where(free, 1 / hessian.diagonal, 0), above=hessian.rows)
 
 
-def _factorise_low_rank(
+def _reduce_low_rank(
     system: WorkingSetSystem, hessian: LowRankSymmetric, gram: Float[Array, "z z"]
-) -> Factorisation:
+) -> Reduced:
     """With B = D - W' N^-1 W and t = N^-1 W d, the step is d = D^-1 (W' t + A' lam - g)
     on the free variables. What is left is a system in (t, lam) alone."""
     jacobian, active, w = system.jacobian, system.active, hessian.rows
@@ -147,9 +145,7 @@ def _factorise_low_rank(
     return solve
 
 
-def _factorise_tall(
-    system: WorkingSetSystem, hessian: Float[Array, "n n"]
-) -> Factorisation:
+def _reduce_tall(system: WorkingSetSystem, hessian: Float[Array, "n n"]) -> Reduced:
     """Keep the stiffest rows, and fold the rest into B as A' mu^-1 A, at a cost linear
     in m. Folding in a nearly rigid row would swamp B, but a working set seldom has
     more such rows than variables."""
@@ -170,7 +166,7 @@ def _factorise_tall(
         system.free,
         system.active[kept],
     )
-    solve_reduced = _factorise_dense(reduced, folded)
+    solve_reduced = _reduce_dense(reduced, folded)
 
     def solve(gradient: Array, rhs: Array) -> tuple[Array, Array]:
         d, multipliers = solve_reduced(gradient - matmul(weights * rhs, a), rhs[kept])

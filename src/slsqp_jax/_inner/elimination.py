@@ -18,7 +18,7 @@ def solve_scaled(
     """matrix^-1 rhs, equilibrated by `size` so that pivoting ignores the units."""
     scale = jax.lax.rsqrt(positive_or(size, 1.0))
     system = jnp.column_stack([matrix * scale[None, :], rhs]) * scale[:, None]
-    return scale * (_solve_tiny if len(rhs) <= _TINY else _solve)(system)
+    return scale * (_solve_tiny if 0 < len(rhs) <= _TINY else _solve)(system)
 
 
 def _solve(system: Float[Array, "k columns"]) -> Float[Array, " k"]:

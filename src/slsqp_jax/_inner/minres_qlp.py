@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag, Scalar, dot, epsilon, positive_or, select
-from .scaled import Operator, norm
+from .._arrays import Count, Flag, Scalar, dot, epsilon, norm, positive_or, select
+from .scaled import Operator
 
 
 class MinresResult(NamedTuple):

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import positive_or
 from .._matrices import AbstractSymmetric, Explicit, Jacobian
 from .base import Preconditioner, WorkingSetSystem
-from .direct import factorise
+from .direct import reduce_system
 
 
 def inverse_of(model: Explicit, free: Bool[Array, " n"]) -> Preconditioner:
@@ -15,7 +15,7 @@ def inverse_of(model: Explicit, free: Bool[Array, " n"]) -> Preconditioner:
     like = model.scale()
     none = jnp.zeros(0, like.dtype)
     no_rows = Jacobian(jnp.zeros((0, like.size), like.dtype))
-    solve = factorise(
+    solve = reduce_system(
         WorkingSetSystem(model, no_rows, like, none, none, free, jnp.zeros(0, bool))
     )
     return lambda v: solve(-v, none)[0]

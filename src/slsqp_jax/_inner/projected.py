@@ -7,7 +7,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import Scalar, epsilon
+from .._arrays import Scalar, epsilon, norm
 from .._keyword_checks import check_count, check_number
 from .base import (
     AbstractInnerSolver,
@@ -17,7 +17,7 @@ from .base import (
 )
 from .cg import Iterate, Stopping, inexact_stcg, projected_cg
 from .projection import ProjectionContext, cholesky_projection, craig_projection
-from .scaled import ScaledSystem, norm
+from .scaled import ScaledSystem
 
 _CG_TOL = 1e-10
 # In floating point, an ill-conditioned system takes several times n steps.

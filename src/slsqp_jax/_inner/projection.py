@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Flag, Scalar, dot, epsilon
+from .._arrays import Flag, Scalar, dot, epsilon, norm
 from .craig import craig
-from .scaled import Operator, ScaledSystem, cholesky_solver, norm
+from .scaled import Operator, ScaledSystem, cholesky_solver
 
 
 class ProjectionContext(NamedTuple):

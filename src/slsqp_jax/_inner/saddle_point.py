@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, select
+from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, norm, select
 from .._keyword_checks import check_count, check_number
 from .base import (
     AbstractInnerSolver,
@@ -16,7 +16,7 @@ from .base import (
     WorkingSetSystem,
 )
 from .minres_qlp import minres_qlp
-from .scaled import Operator, ScaledSystem, cholesky_solver, norm
+from .scaled import Operator, ScaledSystem, cholesky_solver
 
 
 class _RangeSpace(NamedTuple):

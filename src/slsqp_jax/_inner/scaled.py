@@ -23,10 +23,6 @@ from .base import Preconditioner, WorkingSetSystem
 Operator = Callable[[Array], Array]
 
 
-def norm(v: Float[Array, " k"]) -> Scalar:
-    return jnp.sqrt(dot(v, v))
-
-
 def cholesky_solver(matrix: Float[Array, "m m"]) -> Operator:
     """Factorise a positive definite matrix once, for many right-hand sides."""
     if matrix.size == 0:

@@ -1,4 +1,4 @@
-"""The default QP solver: block pivoting, with an interior-point method behind it."""
+"""Solving the elastic subproblem: block pivoting, with an interior point behind it."""
 
 import dataclasses
 
@@ -14,7 +14,7 @@ from .record import QPRecord
 from .subproblem import Pair, Subproblem, each
 
 
-class QPSolution(eqx.Module):
+class Solved(eqx.Module):
     """A finite step inside the bounds, and multipliers of the right sign."""
 
     d: Float[Array, " n"]
@@ -51,7 +51,7 @@ def _fall_back(qp: Subproblem, record: QPRecord, budget: Count) -> _Attempt:
 
 def solve_subproblem(
     qp: Subproblem, working_set: Pair, pivoting: BlockPivoting
-) -> QPSolution:
+) -> Solved:
     """Pivot from a warm start. If that stalls, the interior-point method finds the
     working set, and pivoting resumes from it to land exactly on the limits."""
     no = jnp.array(False)
@@ -80,6 +80,4 @@ def solve_subproblem(
     finite = jnp.isfinite(jnp.sum(final.z.variables) + jnp.sum(final.z.rows))
     d, multipliers = qp.clip(select(finite, final.z, qp.origin()))
     converged = final.converged & finite
-    return QPSolution(
-        d, multipliers, final.working_set, converged, finite, final.record
-    )
+    return Solved(d, multipliers, final.working_set, converged, finite, final.record)

@@ -1,6 +1,6 @@
 """Mehrotra's predictor-corrector method: the fallback that cannot cycle.
 
-It factorises the same matrix as the active-set method, plus a diagonal. Arrays with a
+It solves with the same matrix as the active-set method, plus a diagonal. Arrays with a
 leading axis of two hold the lower limits' quantities and then the upper limits'.
 """
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int8
 
 from .._arrays import Count, Flag, Scalar, count, epsilon, max_abs, select
-from .._inner.direct import factorise
+from .._inner.direct import reduce_system
 from .subproblem import Pair, Subproblem, as_working_set
 
 
@@ -58,7 +58,7 @@ def _start(
 
 
 def interior_point(qp: Subproblem, budget: Count) -> Interior:
-    """Solve `qp` in at most `budget` factorisations; none if that is zero."""
+    """Solve `qp` in at most `budget` iterations; none if that is zero."""
     n, eps = qp.n, epsilon(qp.energy)
     limits = jnp.stack([qp.lower.joined(), qp.upper.joined()])
     movable = limits[0] < limits[1]
@@ -80,7 +80,7 @@ def interior_point(qp: Subproblem, budget: Count) -> Interior:
         parts = qp.residual(Pair.split(z, n))
         residual, drift = parts.joined(), distance(z) - slack
         shift = Pair.split(net(sign * force / slack), n)
-        solve = factorise(qp.system(Pair.split(movable, n), parts, shift))
+        solve = reduce_system(qp.system(Pair.split(movable, n), parts, shift))
 
         def newton(target: Array) -> tuple[Array, Array, Array]:
             """The step that takes each product slack * force to `target`."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from .._arrays import Count, Scalar, dot, max_abs, select
 from .._inner.base import InnerSolve, InnerSolveResult
 from .._matrices import DenseSymmetric, MatrixFreeSymmetric
-from .active_set import QPSolution
+from .active_set import Solved
 from .subproblem import Pair, Subproblem
 
 # Tries at making the Hessian convex by adding a growing multiple of the model.
@@ -20,7 +20,7 @@ _TRIES = 8
 
 
 def _correction(
-    qp: Subproblem, solution: QPSolution, exact: MatrixFreeSymmetric, solve: InnerSolve
+    qp: Subproblem, solution: Solved, exact: MatrixFreeSymmetric, solve: InnerSolve
 ) -> InnerSolveResult:
     """The change that takes `solution` to the Newton step on its working set."""
     force = qp.gradient - qp.jacobian.rmv(solution.multipliers)
@@ -51,9 +51,7 @@ def _correction(
     )[1]
 
 
-def _safe_share(
-    qp: Subproblem, solution: QPSolution, change: InnerSolveResult
-) -> Scalar:
+def _safe_share(qp: Subproblem, solution: Solved, change: InnerSolveResult) -> Scalar:
     """Stop at the first bound or inactive row, and within reach of the point."""
     d, size, length = solution.d, qp.unit.variables, jnp.abs(change.d)
     room = jnp.where(change.d > 0, qp.upper.variables - d, d - qp.lower.variables)
@@ -68,8 +66,8 @@ def _safe_share(
 
 
 def refine(
-    qp: Subproblem, solution: QPSolution, exact: MatrixFreeSymmetric, solve: InnerSolve
-) -> tuple[QPSolution, Scalar]:
+    qp: Subproblem, solution: Solved, exact: MatrixFreeSymmetric, solve: InnerSolve
+) -> tuple[Solved, Scalar]:
     """The refined solution, and the curvature along its step; or `solution` itself,
     with NaN for curvature, where refining would not descend."""
     change = _correction(qp, solution, exact, solve)

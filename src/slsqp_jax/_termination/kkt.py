@@ -5,14 +5,15 @@ small beside the problem's own sizes, so that tiny units cannot pass it. Only ro
 error excuses it from either.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._arrays import Flag, Scalar, epsilon, max_abs, only_if, positive_or, scatter
-from ._config import ToleranceConfig
-from ._problem import Point, Problem
-from ._scaling import Scales, Sizes
+from .._arrays import Flag, Scalar, epsilon, max_abs, only_if, positive_or, scatter
+from .._problem import Point, Problem
+from .._scaling import Scales, Sizes
 
 
 class Residuals(eqx.Module):
@@ -24,6 +25,8 @@ class Residuals(eqx.Module):
     stationarity: Scalar
     feasibility: Scalar
     complementarity: Scalar
+    # What stationarity and complementarity may be, in the caller's units.
+    tolerance: Scalar
 
 
 class Verdict(eqx.Module):
@@ -45,6 +48,11 @@ class Verdict(eqx.Module):
     error: Scalar
     probed: Flag
 
+    @property
+    def is_tolerable(self) -> Flag:
+        """Whether the point is a solution, should no more steps be taken."""
+        return self.optimal | self.acceptable | self.at_rounding
+
 
 def _sensitivity(
     problem: Problem, point: Point, sizes: Sizes, multipliers: Array, gradient: Array
@@ -61,12 +69,22 @@ def _sensitivity(
 
 
 class KKTTest(eqx.Module):
-    config: ToleranceConfig = eqx.field(static=True)
+    """The noises are the errors in a Lagrangian that is not exact: in each entry of its
+    gradient, which the residual is allowed, and in its value. Any field may be an
+    array, whose new values compile nothing."""
 
-    def tolerances(self, like: Float[Array, "..."]) -> tuple[float, float]:
+    rtol: Any
+    atol: Any
+    gradient_noise: Any = 0.0
+    value_noise: Any = 0.0
+
+    def tolerances(
+        self, like: Float[Array, "..."]
+    ) -> tuple[Scalar | float, Scalar | float]:
         """`rtol` and `atol`, floored at what the dtype can deliver."""
         eps = epsilon(like)
-        return max(self.config.rtol, 128 * eps), max(self.config.atol, 8 * eps)
+        larger = jnp.maximum if eqx.is_array(self.rtol) else max
+        return larger(self.rtol, 128 * eps), larger(self.atol, 8 * eps)
 
     def row_tolerance(self, scales: Scales, sizes: Sizes) -> Float[Array, " m"]:
         _, atol = self.tolerances(sizes.x)
@@ -92,6 +110,7 @@ class KKTTest(eqx.Module):
             max_abs(gradient - bound_multipliers),
             jnp.maximum(max_abs(problem.breach(point.c)), crossed),
             complementarity,
+            self.tolerances(gap)[0] * jnp.maximum(max_abs(point.gradient), 1),
         ), gradient
 
     def judge(
@@ -115,7 +134,7 @@ class KKTTest(eqx.Module):
         residuals, gradient = self._residuals(problem, point, sizes, multipliers)
         residual = jnp.abs(gradient - residuals.bound_multipliers)
 
-        asked = rtol * jnp.maximum(max_abs(point.gradient), 1)
+        asked = residuals.tolerance
         slack = jnp.maximum(jnp.abs(point.c) - 4 * eps * sizes.terms, 0)
         # Huge multipliers must loosen nothing: forces count up to 100 times f's slope.
         most = 100 * jnp.maximum(sizes.objective, scales.objective)
@@ -131,7 +150,8 @@ class KKTTest(eqx.Module):
             size = jnp.minimum(terms, most / sizes.x) + sensitivity
             # A variable that nothing depends on is judged beside the others.
             own = rtol * size + 128 * eps * max_abs(size * sizes.x) / sizes.x
-            return jnp.all(residual <= jnp.maximum(jnp.minimum(asked, own), rounding))
+            excused = rounding + self.gradient_noise
+            return jnp.all(residual <= jnp.maximum(jnp.minimum(asked, own), excused))
 
         sensitivity, probed = jnp.zeros_like(residual), jnp.array(False)
         as_asked = residuals.stationarity <= asked

@@ -19,7 +19,8 @@ class SLSQPDiagnostics(eqx.Module):
     - `n_qp_iterations`: linear systems solved.
     - `n_qp_inner_failures`: those on which the inner solver did not converge.
     - `n_qp_fallbacks`: subproblems handed to the interior-point method.
-    - `n_qp_budget_exhausted`: subproblems that reached `QPConfig.max_iter` unsolved.
+    - `n_qp_budget_exhausted`: subproblems that reached `QPConfig.max_iter` unsolved, or
+        that another `qp_solver` gave up on.
     - `n_qp_ping_pong`: subproblems that reached `QPConfig.ping_pong_threshold`.
     - `n_nan_directions`: subproblems whose answer was not finite.
     - `n_bound_fix_solves`: linear systems solved after a change in the bounds held.

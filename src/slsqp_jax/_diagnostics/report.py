@@ -1,0 +1,259 @@
+"""A plain-language account of a solve."""
+
+import collections
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import optimistix as optx
+from jax.core import Tracer
+
+from .._keyword_checks import check_count
+from .._results import RESULTS, is_successful, name_of
+from .._state import SLSQPState
+from .names import flat, name_entry
+
+_WIDTH = 88
+_REASONS = {
+    "successful": "The KKT conditions hold, so this is a local solution.",
+    "nonlinear_max_steps_reached": "The step limit came before the KKT test was met.",
+    "nonfinite": "A function or a derivative is NaN or infinite at the start.",
+}
+
+
+class Report(str):
+    """Text that a prompt or a notebook shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def on_host(sol: Any, caller: str) -> optx.Solution:
+    """`sol` as NumPy arrays, if it is a finished `SLSQP` solve."""
+    if not isinstance(getattr(sol, "state", None), SLSQPState):
+        raise TypeError(
+            "`sol` must be the solution of an `SLSQP` solve, not "
+            f"{type(sol).__name__}. For any other point, use `kkt_residuals`."
+        )
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(sol)):
+        raise TypeError(
+            f"`{caller}` needs values. Return `sol` from the transformed function "
+            "first."
+        )
+    return jax.device_get(sol)
+
+
+def report(sol: optx.Solution, *, max_rows: int = 8) -> str:
+    """Say why a solve stopped, how near it is to a solution, and what to try next.
+
+    ```python
+    print(report(optx.minimise(objective, solver, x0, throw=False)))
+    ```
+
+    **Arguments:**
+
+    - `sol`: the solution of an `SLSQP` solve. A batch is summarised by result code.
+    - `max_rows`: the most constraints, or members of a batch, in any list.
+    """
+    check_count("max_rows", max_rows)
+    sol = on_host(sol, "report")
+    write = _batch if np.ndim(sol.stats["objective"]) else _single
+    return Report("\n".join(write(sol, max_rows)))
+
+
+def _wrap(text: str, first: str = "", rest: str = "") -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=rest)
+
+
+def _cause_and_remedy(code: Any) -> tuple[str, str]:
+    """A code's message is one sentence of cause, and then the remedy."""
+    name = name_of(code)
+    if name in _REASONS:
+        return _REASONS[name], ""
+    cause, _, remedy = RESULTS[code].partition(". ")
+    return cause.rstrip(".") + ".", remedy
+
+
+def _steps(count: Any) -> str:
+    return f"{int(count)} step{'' if count == 1 else 's'}"
+
+
+def _single(sol: optx.Solution, max_rows: int) -> Iterator[str]:
+    stats, code = sol.stats, sol.stats["slsqp_result"]
+    name, cause = name_of(code), _cause_and_remedy(code)[0]
+    verdict = "Solved in" if name == "successful" else "Not solved after"
+    yield _wrap(f"{verdict} {_steps(stats['num_steps'])} ({name}). {cause}")
+    yield f"Objective: {stats['objective']:.8g}"
+    if name != "nonfinite":
+        yield f"\n{'KKT residual':18}{'value':>10}{'tolerance':>11}"
+        for key, limit in _limits(stats).items():
+            mark = "met" if stats[key] <= limit else "NOT met"
+            yield f"  {key:16}{stats[key]:10.1e}{limit:11.1e}  {mark}"
+        # Away from the feasible set, multipliers are only penalties.
+        if stats["feasibility"] <= 100 * stats["feasibility_tolerance"]:
+            yield from _active(sol, max_rows)
+        yield from _violated(sol, max_rows)
+    if advice := list(_advice(sol, name)):
+        yield "\nNotes:" if name == "successful" else "\nWhat to try:"
+        yield from (_wrap(text, "  - ", "    ") for text in advice)
+
+
+def _limits(stats: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {
+        "stationarity": stats["stationarity_tolerance"],
+        "feasibility": stats["feasibility_tolerance"],
+        "complementarity": stats["stationarity_tolerance"],
+    }
+
+
+def _listing(
+    title: str, groups: list[tuple[str, Any, np.ndarray]], max_rows: int
+) -> Iterator[str]:
+    """The largest of the entries marked in each (name, tree, mask)."""
+    found, total = [], 0
+    for root, tree, mask in groups:
+        values, index = flat(tree), np.flatnonzero(mask)
+        largest = index[np.argsort(-np.abs(values[index]), kind="stable")[:max_rows]]
+        found += [(name_entry(root, tree, int(i)), values[i]) for i in largest]
+        total += index.size
+    if found:
+        yield f"\n{title}"
+        found = sorted(found, key=lambda entry: -abs(entry[1]))[:max_rows]
+        width = max(len(label) for label, _ in found)
+        yield from (f"  {label:{width}}  {value: .6g}" for label, value in found)
+    if total > max_rows:
+        yield f"  and {total - max_rows:,} more"
+
+
+def _active(sol: optx.Solution, max_rows: int) -> Iterator[str]:
+    stats, groups = sol.stats, []
+    for root, key in (
+        ("eq", "eq"),
+        ("ineq", "ineq"),
+        ("lower bound on x", "lower"),
+        ("upper bound on x", "upper"),
+    ):
+        tree = stats[f"multipliers_{key}"]
+        groups.append((root, tree, (flat(tree) != 0) | (key == "eq")))
+    yield from _listing("Active constraints, with their multipliers:", groups, max_rows)
+    if slack := int(np.sum(~groups[1][2])):
+        total = groups[1][2].size
+        yield (
+            f"\nInactive: {slack:,} of {total:,} inequalities, which mean `ineq(x) >= "
+            "0`."
+        )
+
+
+def _violated(sol: optx.Solution, max_rows: int) -> Iterator[str]:
+    eq, ineq = sol.stats["constraints_eq"], sol.stats["constraints_ineq"]
+    limit = sol.stats["feasibility_tolerance"]
+    groups = [("eq", eq, np.abs(flat(eq)) > limit), ("ineq", ineq, flat(ineq) < -limit)]
+    title = (
+        "Violated constraints, with their values (eq must be 0, and ineq at least 0):"
+    )
+    return _listing(title, groups, max_rows)
+
+
+def _not_finite(sol: optx.Solution) -> Iterator[str]:
+    point, stats = sol.state.point, sol.stats
+    m_eq = flat(stats["constraints_eq"]).size
+
+    def variable(j: int) -> str:
+        return name_entry("x", sol.value, j)
+
+    def row(i: int) -> str:
+        kind, i = ("eq", i) if i < m_eq else ("ineq", i - m_eq)
+        return name_entry(kind, stats[f"constraints_{kind}"], i)
+
+    for array, describe in (
+        (point.x, variable),
+        (point.f, lambda: "the objective"),
+        (point.c, row),
+        (point.gradient, lambda j: f"the objective's derivative in {variable(j)}"),
+        (
+            point.jacobian.matrix,
+            lambda i, j: f"the derivative of {row(i)} in {variable(j)}",
+        ),
+    ):
+        if len(bad := np.argwhere(~np.isfinite(array))):
+            where = tuple(map(int, bad[0]))
+            yield f"At the start, {describe(*where)} is {np.asarray(array)[where]}."
+            if "derivative" in describe(*where):
+                yield (
+                    "The values are finite, so look for `sqrt`, a norm or a power at "
+                    "zero, or a `jnp.where` whose unused branch is undefined."
+                )
+            break
+    yield "Start elsewhere, or add bounds that keep x where the functions are smooth."
+
+
+def _advice(sol: optx.Solution, name: str) -> Iterator[str]:
+    stats, single = sol.stats, sol.state.point.x.dtype == np.float32
+    if name == "nonfinite":
+        yield from _not_finite(sol)
+        return
+    if stats["derivatives_supplied"]:
+        yield (
+            "The solve trusted the derivatives that you supplied. A wrong one can "
+            "stop it or mislead it, so run `check_derivatives`."
+        )
+    if remedy := _cause_and_remedy(stats["slsqp_result"])[1]:
+        yield remedy
+    if name == "unbounded" and flat(stats["constraints_ineq"]).size:
+        yield "An inequality means `ineq(x) >= 0`. Write a limit g(x) <= b as b - g(x)."
+    if name == "nonlinear_max_steps_reached":
+        yield (
+            "Raise `max_steps`, or go on from `sol.value` with "
+            "`options={'warm_start': sol.state}`. `QPConfig(use_exact_hvp=True)` often "
+            "halves the steps."
+        )
+    if stats["tolerance_floored"]:
+        yield (
+            f"The tolerance asked for is tighter than {sol.state.point.x.dtype} can "
+            "deliver, so it was raised to the one shown."
+        )
+    if single and (
+        stats["tolerance_floored"]
+        or name not in ("successful", "unbounded", "infeasible")
+    ):
+        yield "For more digits, turn on `jax_enable_x64` and pass a float64 `x0`."
+    met = all(stats[key] <= limit for key, limit in _limits(stats).items())
+    if met and name not in ("successful", "unbounded"):
+        yield (
+            "The residuals are small in your units, but not beside the problem's own "
+            "slopes and sizes, which the test also requires."
+        )
+    if not met and name == "successful":
+        yield "A residual above its tolerance is no more than rounding x would cause."
+
+
+def _batch(sol: optx.Solution, max_rows: int) -> Iterator[str]:
+    stats, shape = sol.stats, np.shape(sol.stats["objective"])
+    numbers, groups = (
+        jax.tree.leaves(stats["slsqp_result"])[0],
+        collections.defaultdict(list),
+    )
+    for index in np.ndindex(shape):
+        groups[int(numbers[index])].append(index)
+    solved = int(np.sum(is_successful(stats["slsqp_result"])))
+    yield f"A batch of {np.size(numbers):,} solves, of which {solved:,} succeeded."
+    example = None
+    for members in sorted(groups.values(), key=len, reverse=True):
+        code = jax.tree.map(lambda a, i=members[0]: a[i], stats["slsqp_result"])
+        steps = [int(stats["num_steps"][i]) for i in members]
+        span = _steps(max(steps))
+        span = span if min(steps) == max(steps) else f"{min(steps)} to {span}"
+        yield f"\n{name_of(code)}: {len(members):,}, after {span}"
+        if name_of(code) != "successful":
+            labels = [str(i[0] if len(i) == 1 else i) for i in members[:max_rows]]
+            more = ", ..." if len(members) > max_rows else ""
+            yield _wrap(" ".join(_cause_and_remedy(code)), "  ", "  ")
+            yield _wrap(f"Members: {', '.join(labels)}{more}", "  ", "  ")
+            example = example or labels[0]
+    if example is not None:
+        yield (
+            f"\nFor one member, call `report(jax.tree.map(lambda a: a[{example}], "
+            "sol))`."
+        )

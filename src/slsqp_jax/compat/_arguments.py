@@ -1,0 +1,111 @@
+"""SciPy's forms of `bounds` and `options`, and its way of reporting."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax.core import Tracer
+
+from .._bounds import Bounds
+from .._config import SLSQPConfig
+from .._flat_keywords import FLAT_KEYWORDS
+from .._keyword_checks import check_count, check_number
+from .._results import RESULTS, name_of
+
+# SciPy's nearest exit mode for each code, and its words where they say as much.
+_MODES = {
+    "successful": (0, "Optimization terminated successfully"),
+    "qp_subproblem_failure": (3, None),
+    "infeasible": (4, None),
+    "nonlinear_max_steps_reached": (9, "Iteration limit reached"),
+}
+
+
+def status_and_message(code: Any) -> tuple[int, str]:
+    status, message = _MODES.get(name_of(code), (8, None))
+    return status, message or RESULTS[code]
+
+
+def print_summary(status: int, message: str, fun: Any, *counts: Any) -> None:
+    """What SciPy prints for `disp`."""
+    print(f"{message}    (Exit mode {status})")
+    labels = "Iterations", "Function evaluations", "Gradient evaluations"
+    print(f"{'':12}Current function value: {float(fun)}")
+    for label, value in zip(labels, counts, strict=True):
+        print(f"{'':12}{label}: {int(value)}")
+
+
+def read_bounds(bounds: Any, n: int) -> Bounds:
+    if isinstance(bounds, Bounds):
+        return bounds
+    if isinstance(bounds, scipy.optimize.Bounds):
+        sides = [
+            _side(list(np.ravel(bounds.lb)), -np.inf),
+            _side(list(np.ravel(bounds.ub)), np.inf),
+        ]
+    elif bounds is None or len(bounds) == 0:
+        return Bounds()
+    elif not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in bounds[:1]):
+        raise ValueError(
+            "`bounds` must be (min, max) pairs, or a `scipy.optimize.Bounds`."
+        )
+    elif isinstance(bounds, jax.Array):
+        sides = [bounds[:, 0], bounds[:, 1]]
+    else:
+        lower, upper = zip(*bounds, strict=True)
+        sides = [_side(list(lower), -np.inf), _side(list(upper), np.inf)]
+    if any(len(side) not in (1, n) for side in sides):
+        raise ValueError(
+            f"`bounds` has {max(map(len, sides))} entries, but `x0` has {n}. Give one "
+            "pair for each variable, or one for all."
+        )
+    return Bounds(*(side[0] if len(side) == 1 else side for side in sides))
+
+
+def _side(entries: list, open_end: float) -> Any:
+    """Each entry is `None`, a number or a one-element array."""
+    xp = jnp if any(isinstance(entry, Tracer) for entry in entries) else np
+    numbers = (open_end if entry is None else entry for entry in entries)
+    return xp.asarray([xp.asarray(number, float).reshape(()) for number in numbers])
+
+
+class Options(NamedTuple):
+    """`keywords` are for `SLSQP`. `iprint` is zero unless `disp` was set."""
+
+    config: SLSQPConfig
+    keywords: dict[str, Any]
+    maxiter: int
+    iprint: int
+
+
+def read_options(options: dict[str, Any]) -> Options:
+    """SciPy's options and the flat keywords. The latter win where both are given."""
+    options = dict(options)
+    maxiter = options.pop("maxiter", None)
+    maxiter = options.pop("max_steps", 100 if maxiter is None else maxiter)
+    if isinstance(maxiter, float | np.floating) and maxiter >= 0:
+        maxiter = int(min(maxiter, 2**31 - 1))
+    check_count("maxiter", maxiter, least=0)
+    if (ftol := options.pop("ftol", None)) is not None:
+        check_number("ftol", ftol)
+        options = dict(rtol=float(ftol), atol=float(ftol)) | options
+    iprint, disp = options.pop("iprint", 1), options.pop("disp", False)
+
+    config, groups = SLSQPConfig(), {}
+    for keyword in FLAT_KEYWORDS.keys() & options.keys():
+        group, field = FLAT_KEYWORDS[keyword]
+        groups.setdefault(group, {})[field] = options.pop(keyword)
+    changes = {
+        k: dataclasses.replace(getattr(config, k), **v) for k, v in groups.items()
+    }
+    changes |= {k: options.pop(k) for k in ("scaling", "memory_limit") if k in options}
+    keywords = {"inner_solver": options.pop("inner_solver", None)}
+    if options:
+        message = f"Unknown solver options: {', '.join(map(str, options))}"
+        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
+    config = dataclasses.replace(config, **changes)
+    return Options(config, keywords, int(maxiter), iprint if disp else 0)

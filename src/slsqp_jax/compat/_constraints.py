@@ -1,0 +1,148 @@
+"""SciPy's forms of constraint, as rows that are = 0 or >= 0."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax.core import Tracer
+
+from .._arrays import matmul
+from .._differences import dense
+
+
+class Block(eqx.Module):
+    """lower <= fun(x, *args) <= upper. `name` is how an error refers to it."""
+
+    name: str = eqx.field(static=True)
+    fun: Callable
+    jac: Callable | None
+    args: tuple
+    lower: Any = 0.0
+    upper: Any = np.inf
+
+    @property
+    def is_linear(self) -> bool:
+        return self.fun is _product
+
+
+def _product(x: Any, matrix: Any) -> Any:
+    if isinstance(x, np.ndarray):
+        return matrix @ x
+    return matmul(jnp.asarray(matrix).astype(x.dtype), x)
+
+
+def _matrix(x: Any, matrix: Any) -> Any:
+    return matrix
+
+
+def _from_dict(name: str, given: Mapping) -> Block:
+    if "type" not in given:
+        raise KeyError(f"`{name}` has no 'type'. Give 'eq' or 'ineq'.")
+    kind, jac = given["type"], given.get("jac")
+    message = f"The 'type' of `{name}` must be 'eq' or 'ineq', not {kind!r}."
+    if not isinstance(kind, str):
+        raise TypeError(message)
+    if kind.lower() not in ("eq", "ineq"):
+        raise ValueError(message)
+    if not callable(given.get("fun")):
+        raise ValueError(f"`{name}` needs a function as its 'fun'.")
+    args, upper = given.get("args", ()), 0.0 if kind.lower() == "eq" else np.inf
+    args = tuple(args) if isinstance(args, list | tuple | np.ndarray) else (args,)
+    return Block(name, given["fun"], jac if callable(jac) else None, args, 0.0, upper)
+
+
+def _block(name: str, given: Any, n: int) -> Block:
+    if isinstance(given, Mapping):
+        return _from_dict(name, given)
+    if isinstance(given, scipy.optimize.LinearConstraint):
+        matrix = np.asarray(dense(given.A), float)
+        if matrix.shape[1] != n:
+            raise ValueError(
+                f"`{name}.A` has {matrix.shape[1]} columns, but `x0` has {n} entries."
+            )
+        block = Block(name, _product, _matrix, (matrix,), given.lb, given.ub)
+    elif isinstance(given, scipy.optimize.NonlinearConstraint):
+        jac = given.jac if callable(given.jac) else None
+        block = Block(name, given.fun, jac, (), given.lb, given.ub)
+    else:
+        raise TypeError(
+            f"`{name}` must be a dict, a `LinearConstraint` or a "
+            f"`NonlinearConstraint`, not {given!r}."
+        )
+    if np.any(given.keep_feasible):
+        warnings.warn(
+            f"`{name}.keep_feasible` is ignored. Only bounds hold at every step.",
+            scipy.optimize.OptimizeWarning,
+            stacklevel=2,
+        )
+    return block
+
+
+def read_constraints(constraints: Any, n: int) -> list[Block]:
+    if constraints is None:
+        return []
+    if isinstance(constraints, Mapping) or not np.iterable(constraints):
+        return [_block("constraints", constraints, n)]
+    return [_block(f"constraints[{i}]", c, n) for i, c in enumerate(constraints)]
+
+
+class Side(eqx.Module):
+    """The rows sign * (values[index] - limit), from the values of one block."""
+
+    block: int = eqx.field(static=True)
+    index: tuple[int, ...] = eqx.field(static=True)
+    sign: int = eqx.field(static=True)
+    limit: Any
+
+    def of(self, array: Any) -> Any:
+        """The rows of a Jacobian, or of values from which `limit` is still to go."""
+        whole = len(self.index) == len(array)
+        return self.sign * (array if whole else array[np.array(self.index)])
+
+
+def _limits(block: Block, size: int) -> tuple[Any, Any, bool]:
+    """Both limits at full length, and whether they are known before the solve."""
+    known = not any(
+        isinstance(leaf, Tracer) for leaf in jax.tree.leaves((block.lower, block.upper))
+    )
+    xp = np if known else jnp
+    try:
+        lower, upper = (
+            xp.broadcast_to(xp.ravel(xp.asarray(limit, float)), (size,))
+            for limit in (block.lower, block.upper)
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{block.name}` returns {size} values, so its `lb` and `ub` must each be "
+            f"a number or have length {size}."
+        ) from error
+    if known and not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        raise ValueError(f"`{block.name}` has an `lb` that is not below its `ub`.")
+    return lower, upper, known
+
+
+def split(
+    blocks: Sequence[Block], sizes: Sequence[int]
+) -> tuple[list[Side], list[Side]]:
+    """The equalities and the inequalities, in the order of SciPy's multipliers."""
+    equalities, inequalities, deferred = [], [], []
+    for i, (block, size) in enumerate(zip(blocks, sizes, strict=True)):
+        lower, upper, known = _limits(block, size)
+        # Traced limits cannot be compared, but one value given twice is an equality.
+        equal = lower == upper if known else np.full(size, block.lower is block.upper)
+        below = ~equal & (lower > -np.inf if known else True)
+        above = ~equal & (upper < np.inf if known else True)
+        rest = deferred if equal.any() else inequalities
+        for group, mask, sign, limit in (
+            (equalities, equal, 1, lower),
+            (rest, below, 1, lower),
+            (rest, above, -1, upper),
+        ):
+            if (index := np.flatnonzero(mask)).size:
+                group.append(Side(i, tuple(index.tolist()), sign, sign * limit[index]))
+    return equalities, inequalities + deferred

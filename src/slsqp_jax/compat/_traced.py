@@ -1,0 +1,192 @@
+"""`minimize_like_scipy`. Its adapters are modules, so a second call reuses the first's
+compiled solve."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+import scipy
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import Scalar
+from .._differences import dense
+from .._solver import SLSQP
+from ._arguments import print_summary, read_bounds, read_options, status_and_message
+from ._constraints import Block, Side, read_constraints, split
+
+Vector = Float[Array, " n"]
+
+_DIFFERENCING = ("eps", "finite_diff_rel_step", "workers")
+
+
+def _shaped(name: str, value: Any, shape: tuple[int, ...], like: Array) -> Array:
+    array = jnp.asarray(dense(value)).astype(like.dtype)
+    if array.squeeze().shape != tuple(size for size in shape if size != 1):
+        wanted = f"an array of shape {shape}" if shape else "a single number"
+        raise ValueError(f"{name} must return {wanted}, not shape {array.shape}.")
+    return array.reshape(shape)
+
+
+class _Objective(eqx.Module):
+    fun: Callable
+    jac: Callable | bool
+    hessp: Callable | None
+    has_aux: bool
+
+    def __call__(self, x: Vector, args: tuple) -> tuple[Scalar, PyTree]:
+        out = self.fun(x, *args)[0] if self.jac is True else self.fun(x, *args)
+        f, aux = out if self.has_aux else (out, None)
+        return _shaped("`fun`", f, (), x), aux
+
+    def gradient(self, x: Vector, args: tuple) -> Vector:
+        gradient = self.jac(x, *args) if callable(self.jac) else self.fun(x, *args)[1]
+        return _shaped("`jac`", gradient, x.shape, x)
+
+    def product(self, x: Vector, v: Vector, args: tuple) -> Vector:
+        assert self.hessp is not None
+        return _shaped("`hessp`", self.hessp(x, v, *args), x.shape, x)
+
+
+def _values(block: Block, x: Vector) -> Float[Array, " k"]:
+    return jnp.ravel(jnp.asarray(block.fun(x, *block.args))).astype(x.dtype)
+
+
+class _Rows(eqx.Module):
+    """All the equalities, or all the inequalities."""
+
+    blocks: list[Block]
+    sides: list[Side]
+
+    def __call__(self, x: Vector, args: tuple) -> Float[Array, " m"]:
+        values = {i: _values(self.blocks[i], x) for i in self._used}
+        rows = []
+        for side in self.sides:
+            limit = jnp.asarray(side.limit).astype(x.dtype)
+            # A traced limit may turn out to be open.
+            rows.append(
+                jnp.where(limit == -jnp.inf, 1, side.of(values[side.block]) - limit)
+            )
+        return jnp.concatenate(rows)
+
+    def jacobian(self, x: Vector, args: tuple) -> Float[Array, "m n"]:
+        def of(block: Block) -> Float[Array, "k n"]:
+            (k,) = jax.eval_shape(lambda: _values(block, x)).shape
+            if block.jac is None:
+                mode = jax.jacrev if k < x.size else jax.jacfwd
+                return mode(lambda x: _values(block, x))(x)
+            name = f"The `jac` of `{block.name}`"
+            return _shaped(name, block.jac(x, *block.args), (k, x.size), x)
+
+        matrices = {i: of(self.blocks[i]) for i in self._used}
+        return jnp.concatenate(
+            [
+                jnp.where(
+                    (side.limit == -jnp.inf)[:, None], 0, side.of(matrices[side.block])
+                )
+                for side in self.sides
+            ]
+        )
+
+    @property
+    def _used(self) -> list[int]:
+        return sorted({side.block for side in self.sides})
+
+    def keywords(self, kind: str) -> dict[str, Any]:
+        if not self.sides:
+            return {}
+        used = [self.blocks[i] for i in self._used]
+        supplied = any(block.jac is not None and not block.is_linear for block in used)
+        return {
+            f"{kind}_constraint_fn": self,
+            f"{kind}_jac_fn": self.jacobian if supplied else None,
+        }
+
+
+def _start(x0: Any) -> Vector:
+    x = jnp.atleast_1d(jnp.asarray(x0))
+    if x.ndim != 1:
+        raise ValueError(
+            f"`x0` must have one dimension, not shape {x.shape}. For a batch use "
+            "`jax.vmap`, and for a pytree use `SLSQP`."
+        )
+    return x if eqx.is_inexact_array(x) else x.astype(float)
+
+
+def _display(code: Any, *figures: Array) -> None:
+    print_summary(*status_and_message(code), *figures)
+
+
+def minimize_like_scipy(
+    fun: Callable,
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Callable | bool | str | None = None,
+    hessp: Callable | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    options: dict[str, Any] | None = None,
+    has_aux: bool = False,
+    throw: bool = False,
+    verbose: Any = False,
+) -> optx.Solution:
+    """`scipy.optimize.minimize(method="SLSQP")` for JAX functions. It works under
+    `jit`, `vmap` and `grad`, and returns an `optimistix.Solution`.
+
+    **Arguments:**
+
+    - `fun`, `x0`, `args`: minimise `fun(x, *args)` from the vector `x0`.
+    - `jac`: `jac(x, *args)` is the gradient; or `True` if `fun` returns it as its
+        second output. Otherwise JAX differentiates, even for a scheme such as
+        `"2-point"`.
+    - `hessp`: `hessp(x, p, *args)` is the Hessian times `p`; see `obj_hvp_fn` of
+        `SLSQP`.
+    - `bounds`: (min, max) pairs in which `None` is open, or either kind of `Bounds`.
+    - `constraints`: a dict, `LinearConstraint` or `NonlinearConstraint`, or several.
+    - `options`: `maxiter` (100), `ftol` (which sets `rtol` and `atol`), `disp`,
+        `iprint`, and the flat keywords. Any other gives a warning.
+    - `has_aux`: whether the value of `fun` is `(f, aux)`.
+    - `throw`: whether a failed solve raises an error.
+    - `verbose`: as for `SLSQP`.
+    """
+    x0, options = _start(x0), dict(options or {})
+    if unused := [
+        name for name in _DIFFERENCING if options.pop(name, None) is not None
+    ]:
+        message = (
+            f"JAX takes the derivatives, so these have no effect: {', '.join(unused)}"
+        )
+        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=2)
+    config, keywords, maxiter, iprint = read_options(options)
+    objective = _Objective(fun, jac if callable(jac) else jac is True, hessp, has_aux)
+
+    blocks = read_constraints(constraints, x0.size)
+    sizes = [jax.eval_shape(lambda b=block: _values(b, x0)).size for block in blocks]
+    sides = split(blocks, sizes)
+    # The limits are now in `sides`, as arrays, so new ones compile nothing.
+    blocks = [dataclasses.replace(block, lower=None, upper=None) for block in blocks]
+    for kind, chosen in zip(("eq", "ineq"), sides, strict=True):
+        keywords |= _Rows(blocks, chosen).keywords(kind)
+
+    solver = SLSQP(
+        bounds=read_bounds(bounds, x0.size),
+        obj_grad_fn=None if objective.jac is False else objective.gradient,
+        obj_hvp_fn=None if hessp is None else objective.product,
+        config=config,
+        verbose=verbose or iprint >= 2,
+        **keywords,
+    )
+    args = args if isinstance(args, tuple) else (args,)
+    sol = optx.minimise(
+        objective, solver, x0, args, has_aux=True, max_steps=maxiter, throw=throw
+    )
+    if iprint:
+        counts = "num_steps", "num_function_evaluations", "num_gradient_evaluations"
+        keys = ("slsqp_result", "objective", *counts)
+        jax.debug.callback(_display, *(sol.stats[key] for key in keys))
+    return sol
