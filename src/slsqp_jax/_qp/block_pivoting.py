@@ -7,13 +7,13 @@ making progress.
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int8
 
 from .._arrays import Count, Flag, Scalar, count, epsilon, max_abs, only_if, select
 from .._config import QPConfig
 from .._inner.base import InnerSolve
+from .._loops import while_unfinished
 from .record import QPRecord
 from .subproblem import Pair, Subproblem, as_working_set, each
 
@@ -137,10 +137,11 @@ class BlockPivoting(eqx.Module):
 
         zero, side = jnp.zeros((), jnp.int32), working_set
         many, no = zero + qp.n + qp.values.size + 1, jnp.array(False)
-        final = jax.lax.while_loop(
+        final = while_unfinished(
             proceed,
             lambda state: self._pass(qp, state, record.iterations),
             Pivoting(qp.origin(), side, side, no, many, many, zero, zero, record),
+            order=qp.n + qp.values.size,
         )
         gave_up = record.ping_ponged | ping_ponged(final)
         return eqx.tree_at(lambda state: state.record.ping_ponged, final, gave_up)

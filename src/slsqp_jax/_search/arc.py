@@ -1,11 +1,11 @@
 """The default search: backtracking on an arc, and extending a short step."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Count, Flag, Scalar, dot, epsilon, max_abs, only_if
+from .._loops import while_unfinished
 from .base import AbstractLineSearch, Line, Search, Trial, check_armijo
 
 # A step is extended while the merit function falls at this share of its first slope.
@@ -97,10 +97,11 @@ class ArcSearch(AbstractLineSearch):
         zero, no = jnp.zeros_like(line.slope), jnp.array(False)
         nothing, straight = Search(line.origin, 0), jnp.zeros_like(line.direction.d)
         first = jnp.minimum(1, 1e10 / line.length)
-        return jax.lax.while_loop(
+        return while_unfinished(
             lambda trials: ~trials.done,
             lambda trials: self._try(line, trials),
             _Trials(nothing, straight, first, zero, zero, zero + jnp.inf, no, no),
+            order=straight.size + line.rows_slope.size,
         ).latest
 
     def _try(self, line: Line, trials: _Trials) -> _Trials:
