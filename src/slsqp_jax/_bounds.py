@@ -9,6 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
+from ._arrays import LONG
 from ._layout import Layout
 
 # A bound this far out is a stand-in for infinity.
@@ -111,6 +112,17 @@ def check_bounds(bounds: Any) -> Any:
     if not isinstance(pairs, Tracer):
         _check_values(*np.asarray(pairs).T)
     return pairs
+
+
+def unfolded(bounds: Any) -> Any:
+    """`bounds`, hidden from XLA's constant folding if they are long. At a million
+    variables that would take half a minute, and more memory than the solve."""
+    return jax.tree.map(
+        lambda side: (
+            jax.lax.optimization_barrier(side) if np.size(side) > 16 * LONG else side
+        ),
+        bounds,
+    )
 
 
 def _round_inwards(side: Any, dtype: Any, inwards: float) -> Float[Array, "..."]:

@@ -41,7 +41,7 @@ _SHARED = ("tolerance", "adaptive_cg.use_inexact_stationarity")
 _OWNERS = {"lbfgs": "hessian", "line_search": "line_search"}
 
 
-def _changed_settings(config: SLSQPConfig) -> list[tuple[str, str, Any]]:
+def changed_settings(config: SLSQPConfig) -> list[tuple[str, str, Any]]:
     """(argument, setting, value) for each that differs from its default, and belongs
     to a part that the argument replaces."""
     changed = []
@@ -57,17 +57,6 @@ def _changed_settings(config: SLSQPConfig) -> list[tuple[str, str, Any]]:
             elif group not in _SHARED and setting not in _SHARED:
                 changed.append((_OWNERS.get(group, "qp_solver"), setting, value))
     return changed
-
-
-def with_preset(keywords: dict[str, Any], **parts: Any) -> dict[str, Any]:
-    """The caller's `keywords`, with a preset's `parts` for those left out. A part takes
-    from the config each setting that was changed and that it has."""
-    config = keywords.get("config")
-    if isinstance(config, SLSQPConfig):
-        for argument, setting, value in _changed_settings(config):
-            if hasattr(parts[argument], field := setting.split(".")[1]):
-                parts[argument] = dataclasses.replace(parts[argument], **{field: value})
-    return parts | keywords
 
 
 def check_parts(solver: Any) -> None:
@@ -94,7 +83,7 @@ def check_parts(solver: Any) -> None:
             "`inner_solver` solves the linear systems of the default QP solver, which "
             f"`qp_solver={type(solver.qp_solver).__name__}` replaces. Leave one out."
         )
-    for argument, setting, value in _changed_settings(solver.config):
+    for argument, setting, value in changed_settings(solver.config):
         part = getattr(solver, argument)
         keeps_default = part is None or isinstance(part, OpenSQPTermination | KKTTest)
         if not keeps_default and getattr(part, setting.split(".")[1], None) != value:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,19 +38,18 @@ def while_unfinished(
     # What the body closes over becomes an argument, so that it can be picked from too.
     traced = jax.make_jaxpr(advance)(init)
 
-    def step(data: list[Array], state: list[Array]) -> list[Array]:
+    def step(data: list[Any], state: list[Any]) -> list[Any]:
         return eval_jaxpr(traced.jaxpr, data, *state[1:])
 
-    def alone(data: list[Array], state: list[Array]) -> list[Array]:
+    def alone(data: list[Any], state: list[Any]) -> list[Any]:
         return jax.lax.while_loop(lambda s: s[0], functools.partial(step, data), state)
 
     loop = jax.custom_batching.custom_vmap(alone)
     loop.def_vmap(functools.partial(_in_groups, step, alone))
     leaves, structure = jax.tree.flatten(init)
     # Output, or a sum over the batch, would show the groups.
-    final = (alone if traced.effects else loop)(
-        list(traced.consts), [cond(init), *leaves]
-    )
+    run = alone if traced.effects else loop
+    final = run(list(traced.consts), [cond(init), *leaves])
     return structure.unflatten(final[1:])
 
 
@@ -59,11 +58,12 @@ def _in_groups(
     alone: Callable,
     size: int,
     batched: list[list[bool]],
-    data: list[Array],
-    state: list[Array],
+    data: list[Any],
+    state: list[Any],
 ) -> tuple[list[Array], list[bool]]:
     """The loop on a batch of `size`. The first array of `state` marks who goes on."""
     axes = [0 if mapped else None for mapped in batched[0]]
+    data, state = jax.tree.map(jnp.asarray, (data, state))
     state = [
         a if mapped else jnp.broadcast_to(a, (size, *jnp.shape(a)))
         for a, mapped in zip(state, batched[1], strict=True)

@@ -15,27 +15,20 @@ from jaxtyping import Array, Float, PyTree
 from ._arrays import Flag
 from ._assembly import assemble
 from ._bounds import check_bounds
-from ._combinations import check_parts, with_preset
-from ._config import SLSQPConfig, ToleranceConfig
+from ._combinations import check_parts
+from ._config import SLSQPConfig
 from ._flat_keywords import refuse_keywords
 from ._hessian.base import AbstractHessian
-from ._hessian.dense import DenseBFGS
 from ._inner.base import AbstractInnerSolver
 from ._keyword_checks import check_count
 from ._layout import flatten
-from ._merit.augmented_lagrangian import AugmentedLagrangian
 from ._merit.base import AbstractMerit
-from ._merit.l1 import KraftMerit
 from ._monitor.progress_bar import ProgressBar
+from ._presets import kraft_keywords, opensqp_keywords
 from ._problem import Problem, make_problem
-from ._qp.augmented import AugmentedQP
 from ._qp.base import AbstractQPSolver
-from ._qp.goldfarb_idnani import GoldfarbIdnani
-from ._qp.least_squares import LeastSquaresQP
 from ._results import RESULTS, Result, coarsen
-from ._search.backtracking import Backtracking
 from ._search.base import AbstractLineSearch
-from ._search.wolfe import StrongWolfe
 from ._state import SLSQPState
 from ._stats import make_stats
 from ._termination.rules import KraftTermination, OpenSQPTermination
@@ -156,46 +149,13 @@ class SLSQP(optx.AbstractMinimiser):
         - `**keywords`: those of `SLSQP`. The rule stops before the KKT residual is as
             small as `ftol`, so `rtol` is 1e-4 unless `config` has a `ToleranceConfig`.
         """
-        if ftol is not None and "termination" in keywords:
-            raise ValueError("`ftol` is a setting of the `termination` it replaces.")
-        config = keywords.get("config") or SLSQPConfig()
-        if getattr(config, "tolerance", None) is SLSQPConfig().tolerance:
-            keywords["config"] = dataclasses.replace(
-                config, tolerance=ToleranceConfig(rtol=1e-4)
-            )
-        # SciPy's weight of 100, raised tenfold, is on the root of the Hessian.
-        qp_solver = AugmentedQP(
-            LeastSquaresQP(),
-            weight=1e4,
-            growth=100,
-            max_weight=1e14,
-            patience=None,
-            retries=5,
-            split_equalities=False,
-        )
-        parts = with_preset(
-            keywords,
-            hessian=DenseBFGS(scaled=False),
-            qp_solver=qp_solver,
-            merit=KraftMerit(),
-            line_search=Backtracking(max_steps=11, armijo_c1=0.1, take_last=True),
-            termination=KraftTermination(ftol),
-        )
-        return cls(**parts)
+        return cls(**kraft_keywords(keywords, ftol))
 
     @classmethod
     def opensqp(cls, **keywords: Any) -> "SLSQP":
         """The standard configuration of OpenSQP (Joshy and Hwang, 2025). It takes the
         keywords of `SLSQP`, in which `rtol` and `atol` are `opt_tol` and `feas_tol`."""
-        parts = with_preset(
-            keywords,
-            hessian=DenseBFGS(scaled=False),
-            qp_solver=AugmentedQP(GoldfarbIdnani()),
-            merit=AugmentedLagrangian(),
-            line_search=StrongWolfe(),
-            termination=OpenSQPTermination(),
-        )
-        return cls(**parts)
+        return cls(**opensqp_keywords(keywords))
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):

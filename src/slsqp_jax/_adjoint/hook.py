@@ -20,6 +20,7 @@ import lineax as lx
 import optimistix as optx
 from jaxtyping import PyTree
 
+from .._bounds import unfolded
 from .._solver import SLSQP
 from .kkt_adjoint import KKTAdjoint
 from .rule import Inputs, constant, with_derivatives
@@ -63,6 +64,17 @@ def _close(solver: SLSQP, y: PyTree, args: PyTree) -> SLSQP:
     )
 
 
+def _for_loop(solver: SLSQP, max_steps: int | None) -> SLSQP:
+    """What only the driver can do for `solver`: it knows the step limit, and runs
+    once."""
+    if solver.history is True:
+        steps = _MOST_KEPT if max_steps is None else min(max(max_steps, 1), _MOST_KEPT)
+        solver = dataclasses.replace(solver, history=steps)
+    if solver.bounds is None:
+        return solver
+    return eqx.tree_at(lambda solver: solver.bounds, solver, replace_fn=unfolded)
+
+
 def _linear_solver(adjoint: optx.AbstractAdjoint) -> lx.AbstractLinearSolver | None:
     """The caller's choice, if one was made."""
     solver = getattr(adjoint, "linear_solver", None)
@@ -97,11 +109,9 @@ def _intercept(original: Callable) -> Callable:
         adjoint = keywords["adjoint"]
         if isinstance(adjoint, _KNOWN_ADJOINTS):
             keywords["adjoint"] = _PlainLoop()
-        if solver.history is True:
-            steps = min(keywords["max_steps"] or _MOST_KEPT, _MOST_KEPT)
-            solver = dataclasses.replace(solver, history=steps)
         inputs = Inputs(_close(solver, y0, args), fn, y0, args)
         (solver, fn, y0, args), options = constant((inputs, options))
+        solver = _for_loop(solver, keywords["max_steps"])
         solution = original(fn, solver, y0, args, options, **keywords)
         # The history is in the stats. Without it, the state fits `blank_state`.
         state = dataclasses.replace(solution.state, history=None)

@@ -9,7 +9,8 @@ the first to reach zero makes room for it.
 
 The argument needs a strictly convex problem, so a small proximal term is added, and
 moved to d whenever the problem with it is solved. Each pass solves for a correction,
-which removes the bias of the softness and the errors of earlier passes.
+which removes the bias of the softness and the errors of earlier passes. Nothing is
+factorised; `goldfarb_idnani` is the method for a Hessian that can be.
 """
 
 from collections.abc import Callable
