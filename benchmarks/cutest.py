@@ -26,6 +26,8 @@ from tqdm import tqdm
 from verdict import Judge
 
 Rows = dict[tuple[str, str], dict]
+USUAL = ["slsqp_jax", "slsqp_jax-exact", "uno-exact", "ipopt-exact"]
+USUAL += ["scipy-tight", "scipy"]
 
 
 def read(path: Path) -> Rows:
@@ -113,7 +115,7 @@ def parse() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("--suite", default="small", choices=["small", "tall", "wide"])
-    add("--solvers", nargs="+", default=list(SOLVERS)[:-1], choices=list(SOLVERS))
+    add("--solvers", nargs="+", default=USUAL, choices=list(SOLVERS))
     add("--every", type=int, default=1, help="take every k-th problem")
     add("--jitter", type=int, help="move each start by up to 10%%, with this seed")
     add("--jobs", type=int, default=1, help="more than one disturbs the times")

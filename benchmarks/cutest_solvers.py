@@ -6,7 +6,7 @@ functions from Python.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,14 @@ import numpy as np
 import scipy.optimize
 from verdict import Judge
 
-from slsqp_jax import QPConfig, SLSQPConfig, ToleranceConfig, is_successful
+from slsqp_jax import (
+    SLSQP,
+    QPConfig,
+    SLSQPConfig,
+    ToleranceConfig,
+    is_successful,
+    parts,
+)
 
 MAX_STEPS = 250
 
@@ -31,12 +38,15 @@ class Outcome(NamedTuple):
 Run = Callable[[], Outcome]
 
 
-def _ours(judge: Judge, exact: bool = False) -> Run:
+def _config(exact: bool) -> SLSQPConfig:
     tolerance, qp = ToleranceConfig(max_steps=MAX_STEPS), QPConfig(use_exact_hvp=exact)
+    return SLSQPConfig(tolerance=tolerance, qp=qp)
 
+
+def _ours(judge: Judge, **keywords: Any) -> Run:
     @jax.jit
     def solve(x0: jax.Array) -> tuple:
-        sol = judge.problem.solve(x0, config=SLSQPConfig(tolerance=tolerance, qp=qp))
+        sol = judge.problem.solve(x0, **keywords)
         stats = sol.stats
         calls = stats["num_function_evaluations"] + stats["num_gradient_evaluations"]
         return sol.value, is_successful(sol.result), stats["num_steps"], calls
@@ -162,11 +172,28 @@ def _uno(judge: Judge) -> Run:
 
 
 SOLVERS: dict[str, Callable[[Judge], Run]] = {
-    "slsqp_jax": _ours,
-    "slsqp_jax-exact": functools.partial(_ours, exact=True),
+    "slsqp_jax": functools.partial(_ours, config=_config(exact=False)),
+    "slsqp_jax-exact": functools.partial(_ours, config=_config(exact=True)),
+    "slsqp_jax-kraft": functools.partial(_ours, make=SLSQP.kraft),
+    "slsqp_jax-opensqp": functools.partial(_ours, make=SLSQP.opensqp),
     "uno-exact": _uno,
     "ipopt-exact": _ipopt,
     "scipy-tight": functools.partial(_scipy, method="SLSQP", ftol=1e-12),
     "scipy": functools.partial(_scipy, method="SLSQP", ftol=1e-6),
     "scipy-lbfgsb": functools.partial(_scipy, method="L-BFGS-B", ftol=0, gtol=1e-6),
+}
+
+# The default, with one of the presets' parts in place of its own.
+_SWAPS = {
+    "textbook-bfgs": dict(hessian=parts.DenseBFGS(scaled=False)),
+    "goldfarb-idnani": dict(qp_solver=parts.AugmentedQP(parts.GoldfarbIdnani())),
+    "kraft-merit": dict(merit=parts.KraftMerit()),
+    "lagrangian-wolfe": dict(
+        merit=parts.AugmentedLagrangian(), line_search=parts.StrongWolfe()
+    ),
+    "backtracking": dict(line_search=parts.Backtracking()),
+}
+SOLVERS |= {
+    name: functools.partial(SOLVERS["slsqp_jax"], **swap)
+    for name, swap in _SWAPS.items()
 }

@@ -32,13 +32,13 @@ class Problem:
     def box(self) -> Float[np.ndarray, "2 n"]:
         return np.array(np.broadcast_arrays(self.lower, self.upper, self.x0)[:2])
 
-    def solver(self, **keywords: Any) -> SLSQP:
+    def solver(self, make: Callable = SLSQP, **keywords: Any) -> SLSQP:
         for kind, fn in (("eq", self.eq), ("ineq", self.ineq)):
             if fn is not None:
                 keywords[f"{kind}_constraint_fn"] = lambda x, args, fn=fn: fn(x)
         if np.isfinite(self.box).any():
             keywords["bounds"] = self.box.T
-        return SLSQP(**keywords)
+        return make(**keywords)
 
     def solve(self, x0: Float[Array, " n"], **keywords: Any) -> optx.Solution:
         solver = self.solver(**keywords)

@@ -245,10 +245,8 @@ def working_dtype(layout: Layout) -> Any:
 
 
 def _constraint(kind: str, spec: Any, y: PyTree, args: PyTree) -> Constraint:
-    fn, stated = (
-        getattr(spec, f"{kind}_constraint_fn"),
-        getattr(spec, f"n_{kind}_constraints"),
-    )
+    fn = getattr(spec, f"{kind}_constraint_fn")
+    stated = getattr(spec, f"n_{kind}_constraints")
     if fn is None:
         rows = Layout.of(jnp.zeros(0))
     else:

@@ -35,12 +35,13 @@ class RESULTS(optx.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
     )
     infeasible = (
         "The constraints cannot be met near the returned point, where their violation "
-        "is locally least. Check their signs (inequalities are `>= 0`) and the bounds, "
-        "or try another start."
+        "is locally least. Check the signs of the constraints (inequalities are "
+        "`>= 0`) and the bounds, or try another start."
     )
     unbounded = (
         "The objective keeps falling as the variables grow without limit inside the "
-        "feasible set. Check its sign, or add the missing bound or constraint."
+        "feasible set. Check the objective's sign, or add the missing bound or "
+        "constraint."
     )
     premature_stop = (
         "Kraft's stopping rule was met at a point that fails the KKT test. Lower the "

@@ -163,10 +163,8 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
 
     out = _attach(*primals)
     none = jax.tree.map(unknown, out)
-    lower, upper = (
-        jnp.where(active.lower, dz.bounds, 0),
-        jnp.where(active.upper, -dz.bounds, 0),
-    )
+    lower = jnp.where(active.lower, dz.bounds, 0)
+    upper = jnp.where(active.upper, -dz.bounds, 0)
     stats = if_regular(optimum_stats(problem, df, dz.rows, lower, upper))
     return out, dataclasses.replace(
         none,

@@ -120,10 +120,7 @@ def check_derivatives(
             problem, flat, claim, method
         )
         supplied = np.asarray(claim.supplied)
-        expected, error = (
-            expected.reshape(supplied.shape),
-            error.reshape(supplied.shape),
-        )
+        expected, error = (a.reshape(supplied.shape) for a in (expected, error))
         size = np.abs(np.nan_to_num(expected, posinf=0, neginf=0))
         noise = 64 * epsilon(flat) * size.max(axis=1, keepdims=True)
         with np.errstate(all="ignore"):

@@ -67,8 +67,11 @@ def plot(sol: optx.Solution) -> Any:
     for axes in grid.ravel():
         axes.grid(alpha=0.3)
     f = history["objective"][np.isfinite(history["objective"])]
-    if f.size and 0 < 1e3 * f.min() < f.max():
+    # A steep start would flatten the rest of the curve.
+    if f.size and 0 < 30 * f.min() < f.max():
         objective.set_yscale("log")
+    elif f.size and 0 < 30 * np.median(np.abs(f)) < np.ptp(f):
+        objective.set_yscale("symlog", linthresh=np.median(np.abs(f)))
     return figure
 
 

@@ -139,11 +139,8 @@ def _active(sol: optx.Solution, max_rows: int) -> Iterator[str]:
         groups.append((root, tree, (flat(tree) != 0) | (key == "eq")))
     yield from _listing("Active constraints, with their multipliers:", groups, max_rows)
     if slack := int(np.sum(~groups[1][2])):
-        total = groups[1][2].size
-        yield (
-            f"\nInactive: {slack:,} of {total:,} inequalities, which mean `ineq(x) >= "
-            "0`."
-        )
+        share = f"{slack:,} of {groups[1][2].size:,}"
+        yield f"\nInactive: {share} inequalities, which mean `ineq(x) >= 0`."
 
 
 def _violated(sol: optx.Solution, max_rows: int) -> Iterator[str]:
@@ -231,10 +228,8 @@ def _advice(sol: optx.Solution, name: str) -> Iterator[str]:
 
 def _batch(sol: optx.Solution, max_rows: int) -> Iterator[str]:
     stats, shape = sol.stats, np.shape(sol.stats["objective"])
-    numbers, groups = (
-        jax.tree.leaves(stats["slsqp_result"])[0],
-        collections.defaultdict(list),
-    )
+    (numbers,) = jax.tree.leaves(stats["slsqp_result"])
+    groups = collections.defaultdict(list)
     for index in np.ndindex(shape):
         groups[int(numbers[index])].append(index)
     solved = int(np.sum(is_successful(stats["slsqp_result"])))
@@ -253,7 +248,5 @@ def _batch(sol: optx.Solution, max_rows: int) -> Iterator[str]:
             yield _wrap(f"Members: {', '.join(labels)}{more}", "  ", "  ")
             example = example or labels[0]
     if example is not None:
-        yield (
-            f"\nFor one member, call `report(jax.tree.map(lambda a: a[{example}], "
-            "sol))`."
-        )
+        call = f"report(jax.tree.map(lambda a: a[{example}], sol))"
+        yield f"\nFor one member, call `{call}`."

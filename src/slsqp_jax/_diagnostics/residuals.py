@@ -68,10 +68,8 @@ def kkt_residuals(
     problem, flat = pose(solver, fn, x, args, has_aux)
     point = problem.evaluate(flat)
     slack = jnp.where(problem.is_equality, 0, jnp.maximum(point.c, 0))
-    below, above = (
-        jnp.maximum(flat - problem.lower, 0),
-        jnp.maximum(problem.upper - flat, 0),
-    )
+    below = jnp.maximum(flat - problem.lower, 0)
+    above = jnp.maximum(problem.upper - flat, 0)
     multipliers = _fit_multipliers(problem, point, slack, below, above)
 
     # A bound takes as much of the force as leaves the two residuals equal.
@@ -89,15 +87,13 @@ def kkt_residuals(
 
     rtol, atol = KKTTest(solver.rtol, solver.atol).tolerances(flat)
     allowed = rtol * jnp.maximum(max_abs(point.gradient), 1)
-    small = (jnp.maximum(stationarity, complementarity) <= allowed) & (
-        feasibility <= atol
-    )
+    small = jnp.maximum(stationarity, complementarity) <= allowed
     lower, upper = jnp.maximum(held, 0), jnp.maximum(-held, 0)
     found = KKTResiduals(
         stationarity,
         feasibility,
         complementarity,
-        small & point.is_finite(),
+        small & (feasibility <= atol) & point.is_finite(),
         **optimum_stats(problem, point.f, multipliers, lower, upper),
     )
     return eqxi.nondifferentiable(

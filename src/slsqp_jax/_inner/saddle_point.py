@@ -129,10 +129,8 @@ class MinresQLPSolver(AbstractInnerSolver):
         def block_diagonal(r: Array) -> Array:
             return stack(precondition(r), range_space.schur_solve(scaled.split(r)[1]))
 
-        rhs, no_rows = (
-            -stack(scaled.gradient, scaled.rhs),
-            ~jnp.any(scaled.system.active),
-        )
+        rhs = -stack(scaled.gradient, scaled.rhs)
+        no_rows = ~jnp.any(scaled.system.active)
         result = minres_qlp(mv, rhs, block_diagonal, self.tol, self.max_iter, no_rows)
         return *with_slacks(result.x), result.converged
 

@@ -83,12 +83,8 @@ def threshold_test(
     trust_threshold: float,
 ) -> Prediction:
     """Predict the inequalities whose value is at most (beta rho_bar)^sigma."""
-    n, m, n_eq, slacks = (
-        point.gradient.size,
-        point.values.size,
-        point.n_eq,
-        point.slacks,
-    )
+    n, m = point.gradient.size, point.values.size
+    n_eq, slacks = point.n_eq, point.slacks
     if beta is None:
         size = n + n_eq + count(slacks != jnp.inf)
         scaled = rho_bar / size.astype(rho_bar.dtype)

@@ -54,13 +54,8 @@ def announce(
         if not running:
             return
         if callable(verbose):
-            named = _COLUMNS.items()
-            verbose(
-                **{
-                    k: (label, np.asarray(figures[key]))
-                    for k, (key, label, *_) in named
-                }
-            )
+            values = jax.tree.map(np.asarray, figures)
+            verbose(**{k: (c[1], values[c[0]]) for k, c in _COLUMNS.items()})
         else:
             _print_row(figures)
 

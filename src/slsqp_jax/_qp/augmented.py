@@ -82,12 +82,8 @@ class AugmentedQP(AbstractQPSolver):
     def _augment(
         self, qp: QuadraticProgram, weight: Scalar, relaxing: Flag
     ) -> QuadraticProgram:
-        rows, values, rounding, n_eq = (
-            qp.jacobian.matrix,
-            qp.values,
-            qp.rounding,
-            qp.n_eq,
-        )
+        rows, values = qp.jacobian.matrix, qp.values
+        rounding, n_eq = qp.rounding, qp.n_eq
         if self.split_equalities:
             rows, values = (jnp.concatenate([a, -a[:n_eq]]) for a in (rows, values))
             rounding, n_eq = jnp.concatenate([rounding, rounding[:n_eq]]), 0

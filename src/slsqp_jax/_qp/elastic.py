@@ -68,10 +68,8 @@ class ElasticQP(AbstractQPSolver):
             share = 1e-4
         else:
             inner = bind(self.krylov, config, model, model, hints.error)
-            direct, share = (
-                DirectSolver().solve,
-                1 if config.adaptive_cg.enabled else 1e-4,
-            )
+            direct = DirectSolver().solve
+            share = 1 if config.adaptive_cg.enabled else 1e-4
         pivoting = BlockPivoting(
             config.qp, config.lpeca.method != "lpeca", inner, share
         )

@@ -18,11 +18,8 @@ class LeastSquaresQP(AbstractQPSolver):
     and NNLS. It is dense, and needs independent equalities."""
 
     def solve(self, qp: QuadraticProgram) -> QPSolution:
-        root, (rows, values), k = (
-            jnp.linalg.cholesky(qp.hessian.dense()),
-            all_rows(qp),
-            qp.n_eq,
-        )
+        (rows, values), k = all_rows(qp), qp.n_eq
+        root = jnp.linalg.cholesky(qp.hessian.dense())
         target = -solve_triangular(root, qp.gradient, lower=True)
         answer = constrained_least_squares(
             root.T, target, rows[:k], -values[:k], rows[k:], -values[k:], 3 * len(rows)

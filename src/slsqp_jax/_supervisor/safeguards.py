@@ -68,16 +68,9 @@ class Safeguards(AbstractSupervisor):
 
     def _observe(self, state: SLSQPState, step: Step) -> Progress:
         """Take note of `step`. Points are compared under the current penalties."""
-        tolerance, progress, verdict = (
-            self.config.tolerance,
-            state.progress,
-            step.verdict,
-        )
-        merit, search, solved = (
-            step.line.merit.exact(),
-            step.search,
-            step.proposal.converged,
-        )
+        tolerance, progress = self.config.tolerance, state.progress
+        search, verdict, solved = step.search, step.verdict, step.proposal.converged
+        merit = step.line.merit.exact()
         value, previous, best = (
             merit.value(point.f, point.c)
             for point in (state.point, step.line.direction.start, progress.best)

@@ -72,15 +72,12 @@ def scipy_method(
             "`use_exact_hvp_in_qp` needs JAX functions. Use `minimize_like_scipy`."
         )
     x0, stencil = _start(x0, bounds, eps, finite_diff_rel_step)
-    objective = _objective(
-        fun, jac, args if isinstance(args, tuple) else (args,), workers
-    )
+    args = args if isinstance(args, tuple) else (args,)
+    objective = _objective(fun, jac, args, workers)
     host = HostProblem(objective, read_constraints(constraints, x0.size), x0, stencil)
 
-    stepper, observe = (
-        Stepper(host, settings),
-        _observer(callback, settings.iprint, host),
-    )
+    stepper = Stepper(host, settings)
+    observe = _observer(callback, settings.iprint, host)
     nit, status, message = _iterate(stepper, settings.maxiter, observe)
 
     last = stepper.outcome

@@ -83,14 +83,11 @@ class _Rows(eqx.Module):
             return _shaped(name, block.jac(x, *block.args), (k, x.size), x)
 
         matrices = {i: of(self.blocks[i]) for i in self._used}
-        return jnp.concatenate(
-            [
-                jnp.where(
-                    (side.limit == -jnp.inf)[:, None], 0, side.of(matrices[side.block])
-                )
-                for side in self.sides
-            ]
-        )
+        rows = []
+        for side in self.sides:
+            is_open = (side.limit == -jnp.inf)[:, None]
+            rows.append(jnp.where(is_open, 0, side.of(matrices[side.block])))
+        return jnp.concatenate(rows)
 
     @property
     def _used(self) -> list[int]:
@@ -155,12 +152,8 @@ def minimize_like_scipy(
     - `verbose`: as for `SLSQP`.
     """
     x0, options = _start(x0), dict(options or {})
-    if unused := [
-        name for name in _DIFFERENCING if options.pop(name, None) is not None
-    ]:
-        message = (
-            f"JAX takes the derivatives, so these have no effect: {', '.join(unused)}"
-        )
+    if unused := [k for k in _DIFFERENCING if options.pop(k, None) is not None]:
+        message = f"JAX takes the derivatives, so these do nothing: {', '.join(unused)}"
         warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=2)
     config, keywords, maxiter, iprint = read_options(options)
     objective = _Objective(fun, jac if callable(jac) else jac is True, hessp, has_aux)
