@@ -117,3 +117,10 @@ def test_bad_input_is_named():
         ldp(np.eye(2), np.ones(2), max_iter=0)
     with pytest.raises(RuntimeError, match="cannot be differentiated"):
         jax.jacfwd(lambda b: nnls(np.eye(2), b).x)(jnp.ones(2))
+
+
+def test_lsei_meets_its_rows_when_the_free_minimum_is_far_away():
+    e, f = jnp.eye(2), jnp.array([-3e9, -7e9])
+    g, h = jnp.array([[3.0, 1.0], [1.0, 7.0]]), jnp.array([0.5, 1.5])
+    found = lsei(e, f, G=g, h=h)
+    assert_allclose(found.x, [0.1, 0.2], rtol=1e-12)

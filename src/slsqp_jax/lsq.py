@@ -123,7 +123,7 @@ def _nnls(a: Array, b: Array, max_iter: int) -> LSQResult:
 
 @eqx.filter_jit
 def _ldp(g: Array, h: Array, max_iter: int) -> LSQResult:
-    answer = least_distance(g, h, max_iter)
+    answer, _ = least_distance(g, h, max_iter)
     outcome = _outcome(answer, norm(answer.x), g, jnp.maximum(h, 0))
     return LSQResult(answer.x, answer.multipliers_ineq, *outcome)
 

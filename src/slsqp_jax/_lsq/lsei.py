@@ -1,13 +1,14 @@
 """Constrained least squares, reduced to least distance and then to NNLS (Lawson and
 Hanson, 1974, chapters 20 and 23)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag, dot, epsilon, matmul, norm, positive_or
+from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, norm, positive_or
 from .nnls import lawson_hanson
 
 
@@ -29,9 +30,10 @@ def _row_lengths(matrix: Float[Array, "m n"]) -> Float[Array, " m"]:
 
 def least_distance(
     g: Float[Array, "m n"], h: Float[Array, " m"], max_iter: int
-) -> Answer:
+) -> tuple[Answer, Callable[[Float[Array, " m"]], Float[Array, " n"]]]:
     """Minimise |x| with g x >= h. The dual fits (0, ..., 0, 1) by the rows of [g, h]
-    with weights that are not negative. An exact fit proves the rows inconsistent."""
+    with weights that are not negative. An exact fit proves the rows inconsistent.
+    The function returned gives the change in x for a small change in h."""
     n, eps = g.shape[1], epsilon(h)
     # The fit's residual is 1 / hypot(1, |x|), so x must not be far above one.
     lengths = positive_or(_row_lengths(g), 1.0)
@@ -45,8 +47,13 @@ def least_distance(
     feasible = norm(residual) > 64 * eps * (1 + dot(fit.x, _row_lengths(rows)))
     stretch = jnp.where(feasible, size / dot(residual, residual), 0)
     x, multipliers = -stretch * residual[:n], stretch * fit.x / lengths
-    yes = jnp.array(True)
-    return Answer(x, h[:0], multipliers, fit.iterations, fit.converged, feasible, yes)
+
+    def response(change: Float[Array, " m"]) -> Float[Array, " n"]:
+        w = fit.qr.shortest(change / lengths)
+        return w[:n] + w[n] * x / size
+
+    flags = fit.converged, feasible, jnp.array(True)
+    return Answer(x, h[:0], multipliers, fit.iterations, *flags), response
 
 
 def _triangle(matrix: Float[Array, "m k"], mode: str) -> tuple[Array, Array, Flag]:
@@ -89,13 +96,25 @@ def constrained_least_squares(
     noise = jnp.where(
         implied, 64 * eps * (terms + _row_lengths(g) * norm(x)), eps * terms
     )
-    nearest = least_distance(
+    nearest, response = least_distance(
         jnp.where(implied[:, None], 0, matmul(g, steps)),
         h - matmul(g, x) - noise,
         max_iter,
     )
 
     x = x + matmul(steps, nearest.x)
+
+    # That sum cancels if the free minimum is far away, so x is refined once.
+    def error(x: Float[Array, " n"]) -> Scalar:
+        short = h - matmul(g, x)
+        short = jnp.where(nearest.multipliers_ineq > 0, short, jnp.maximum(short, 0))
+        lengths = positive_or(_row_lengths(jnp.concatenate([c, g])), 1.0)
+        return norm(jnp.concatenate([d - matmul(c, x), short]) / lengths)
+
+    refined = x + matmul(span, solve_triangular(r_c, d - matmul(c, x), trans=1))
+    refined = refined + matmul(steps, response(h - matmul(g, refined)))
+    x = jnp.where(error(refined) < error(x), refined, x)
+
     force = matmul(matmul(e, x) - f, e) - matmul(nearest.multipliers_ineq, g)
     return nearest._replace(
         x=x,
