@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ._arrays import Count, Flag, Scalar, matmul, norm
 from ._keyword_checks import check_count
+from ._lsq.lapack import householder_qr
 from ._lsq.lsei import Answer, constrained_least_squares, least_distance
 from ._lsq.nnls import lawson_hanson
 from ._lsq.status import STATUS
@@ -112,7 +113,7 @@ def lsei(
 def _nnls(a: Array, b: Array, max_iter: int) -> LSQResult:
     short_a, short_b = a, b
     if 0 < 2 * a.shape[1] < len(a):  # Only the triangle of a tall matrix matters.
-        triangle = jnp.linalg.qr(jnp.column_stack([a, b]), mode="r")
+        triangle = householder_qr(jnp.column_stack([a, b]), mode="r")
         short_a, short_b = triangle[:, :-1], triangle[:, -1]
     fit = lawson_hanson(short_a, short_b, max_iter)
     residual, yes = matmul(a, fit.x) - b, jnp.array(True)

@@ -48,11 +48,14 @@ def polish(
         factors = Factors.of(
             KKTMatrix(problem, active, z, jacobian), columns, sizes, solver
         )
-        step = factors.solve(residual(problem, active, z))
+        definite, soft = _softest_direction(factors, sizes)
+        # A singular matrix gives no step. Waiting to know also keeps two batched LAPACK
+        # calls from running at once, which can deadlock.
+        error = residual(problem, active, z)
+        step = factors.solve(error._replace(x=jnp.where(definite, error.x, 0)))
         x = problem.project(z.x - step.x)
         # The equations are linear in the bounds' multipliers, so those can stay.
         after = KKTMatrix.at(problem, active, z._replace(x=x, rows=z.rows - step.rows))
-        definite, soft = _softest_direction(factors, sizes)
         definite = definite & jnp.all(jnp.isfinite(x))
         settled = _drift(factors, after, soft) <= resolution(x)
         return after.z, after.jacobian, steps + 1, definite, settled

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, norm, positive_or
+from .lapack import householder_qr, solve_triangular
 from .nnls import lawson_hanson
 
 
@@ -62,7 +62,7 @@ def _triangle(matrix: Float[Array, "m k"], mode: str) -> tuple[Array, Array, Fla
     if k == 0 or m < k:
         q = jnp.eye(m, m if mode == "complete" else k, dtype=matrix.dtype)
         return q, jnp.eye(k, dtype=matrix.dtype), jnp.array(k == 0)
-    q, r = jnp.linalg.qr(matrix, mode=mode)
+    q, r = householder_qr(matrix, mode=mode)
     noise = 4 * m**0.5 * epsilon(r) * _row_lengths(matrix.T)
     regular = jnp.all(jnp.abs(jnp.diagonal(r)) > noise)
     return q, jnp.where(regular, r[:k], jnp.eye(k, dtype=r.dtype)), regular

@@ -5,10 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import Count, Flag, dot, epsilon, matmul, norm, positive_or
+from .lapack import solve_triangular
 
 
 class ColumnQR(eqx.Module):

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import Count, Flag, dot, epsilon, matmul, only_if, positive_or
 from .._keyword_checks import check_count
+from .._lsq.lapack import cholesky, solve_triangular
 from .._lsq.qr import ColumnQR
 from .base import (
     AbstractQPSolver,
@@ -135,7 +135,7 @@ class GoldfarbIdnani(AbstractQPSolver):
             check_count("max_iter", self.max_iter)
 
     def solve(self, qp: QuadraticProgram) -> QPSolution:
-        root, (matrix, values) = jnp.linalg.cholesky(qp.hessian.dense()), all_rows(qp)
+        root, (matrix, values) = cholesky(qp.hessian.dense()), all_rows(qp)
         (k, n), normals = matrix.shape, solve_triangular(root, matrix.T, lower=True)
         rows = _Rows(
             matrix,

@@ -1,8 +1,8 @@
 """The subproblem as a least-squares problem, which gives SLSQP its name."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
+from .._lsq.lapack import cholesky, solve_triangular
 from .._lsq.lsei import constrained_least_squares
 from .base import (
     AbstractQPSolver,
@@ -19,7 +19,7 @@ class LeastSquaresQP(AbstractQPSolver):
 
     def solve(self, qp: QuadraticProgram) -> QPSolution:
         (rows, values), k = all_rows(qp), qp.n_eq
-        root = jnp.linalg.cholesky(qp.hessian.dense())
+        root = cholesky(qp.hessian.dense())
         target = -solve_triangular(root, qp.gradient, lower=True)
         answer = constrained_least_squares(
             root.T, target, rows[:k], -values[:k], rows[k:], -values[k:], 3 * len(rows)
