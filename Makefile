@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint docs notebooks benchmarks
 
 demo: .venv/with-extras
 	$(BIN)/python benchmarks/demo.py
@@ -10,10 +10,16 @@ demo: .venv/with-extras
 test: .venv/with-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-lint: .venv/with-lint .venv/with-extras
+lint: .venv/with-lint .venv/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: .venv/with-docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
+
+notebooks: .venv/with-notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 benchmarks: .venv/with-benchmarks
 	$(BIN)/python benchmarks/speed.py
@@ -23,5 +29,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]'
 	touch $@

@@ -7,6 +7,7 @@
 """
 
 import argparse
+import multiprocessing
 from collections.abc import Callable
 from pathlib import Path
 
@@ -93,13 +94,18 @@ def compilation(seed: int) -> None:
     print_row(ours, theirs, ours / theirs)
 
 
+def solve_alone(name: str, n: int, seed: int) -> dict:
+    return solve_large(name, n, seed, peer=False) | dict(peak=peak_gigabytes())
+
+
 def million(seed: int) -> None:
     print_header("Workload", "n", "Solve, s", "Steps", "Step, ms", "Peak, GB", "Right")
     for name in ("entropy", "long_only"):
         for n in (100_000, 1_000_000):
-            row = solve_large(name, n, seed, peer=False)
-            peak = peak_gigabytes()
-            seconds, steps = row["seconds"], row["steps"]
+            # The peak memory is that of a process, so each solve has its own.
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                row = pool.apply(solve_alone, (name, n, seed))
+            seconds, steps, peak = row["seconds"], row["steps"], row["peak"]
             figures = seconds, steps, 1e3 * seconds / steps, peak, row["right"]
             print_row(name, f"{n:,}", *figures)
 
@@ -131,7 +137,7 @@ def growth(seed: int) -> None:
     print(f"\nThe plot is in {path}.")
 
 
-# The peak memory is that of the process, so `million` goes first.
+# A new process inherits the peak memory of its parent, so `million` goes first.
 TABLES = {fn.__name__: fn for fn in (million, large, batches, growth, compilation)}
 
 if __name__ == "__main__":

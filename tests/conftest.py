@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Compilation is nearly all of the suite's time, and these flags cut it to a third.
@@ -12,6 +13,10 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 # JAX 0.10 still has its older, quicker code generator.
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+# Tracing makes millions of objects, and records a traceback for each operation.
+gc.set_threshold(200_000, 50, 1000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -1,0 +1,67 @@
+"""The code blocks of the README and the manual, run as a reader would run them."""
+
+import dataclasses
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import slsqp_jax as sj
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.name: path.read_text()
+    for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", PAGES[page], re.M | re.S)
+
+
+def squeezed(text):
+    return "".join(text.split())
+
+
+def without_rounding(text):
+    """Residuals, step counts and last digits differ between machines."""
+    text = re.sub(r"\d\.\de[-+]\d\d|\d+ steps", "", text)
+    return squeezed(re.sub(r"\d+\.\d+", lambda x: f"{float(x[0]):.3g}", text))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_a_page_prints_what_it_shows(page, tmp_path):
+    script = "\n".join(blocks(page, "python"))
+    environment = os.environ | {"MPLBACKEND": "agg"}
+    command = [sys.executable, "-c", script]
+    ended = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert ended.returncode == 0, ended.stderr
+    for shown in re.findall(r"^print\(.*\)  # (.*)$", script, re.M):
+        assert squeezed(shown) in squeezed(ended.stdout)
+    for shown in blocks(page, "text"):
+        assert without_rounding(shown) in without_rounding(ended.stdout)
+
+
+def test_the_api_page_has_every_public_name():
+    public = {
+        f"{module.__name__}.{name}"
+        for module in (sj, sj.compat, sj.lpeca, sj.lsq, sj.parts)
+        for name in module.__all__
+        if type(getattr(module, name)) is not type(sj)
+    }
+    assert set(re.findall(r"^::: (\S+)", PAGES["api.md"], re.M)) == public
+
+
+def test_every_setting_is_described_and_has_its_default_listed():
+    for name, group in vars(sj.SLSQPConfig()).items():
+        if dataclasses.is_dataclass(group):
+            row = re.search(rf"^\| `{name}` \|.*", PAGES["settings.md"], re.M)[0]
+            listed = re.findall(r"`(\w+)=([^`]+)`", row)
+            values = {k: eval(v, {"inf": float("inf")}) for k, v in listed}
+            assert values == vars(group)
+            assert all(f"`{field}`" in group.__doc__ for field in values)
