@@ -41,9 +41,10 @@ def test_a_page_prints_what_it_shows(page, tmp_path):
         command, cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert ended.returncode == 0, ended.stderr
-    for shown in re.findall(r"^print\(.*\)  # (.*)$", script, re.M):
+    exact = re.findall(r"^print\(.*\)  # (?!about)(.*)$", script, re.M)
+    for shown in exact:
         assert squeezed(shown) in squeezed(ended.stdout)
-    for shown in blocks(page, "text"):
+    for shown in blocks(page, "text") + re.findall(r"  # about (.*)", script):
         assert without_rounding(shown) in without_rounding(ended.stdout)
 
 

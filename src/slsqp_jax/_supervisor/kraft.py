@@ -5,7 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import Flag, dot, norm
+from .._arrays import Flag, dot, epsilon, norm
 from .._direction import Direction
 from .._problem import Point, Problem
 from .._progress import Candidate
@@ -52,8 +52,11 @@ class KraftSupervisor(AbstractSupervisor):
     def decide(self, problem: Problem, state: SLSQPState, step: Step) -> Decision:
         stayed, failed = step.line.direction.forced, ~step.proposal.converged
         converged = (stayed & ~failed) | self._gained_little(step)
-        # A search that found no descent leaves s = 0, which the model skips.
-        reset, no = step.skipped & ~stayed & ~converged, jnp.array(False)
+        # A search that found no descent leaves s = 0, which the model skips. Between
+        # contradictory rows, a step of rounding error is no better.
+        length = step.line.length
+        stuck = step.skipped | step.is_blocked & (length <= epsilon(length) ** (2 / 3))
+        reset, no = stuck & ~stayed & ~converged, jnp.array(False)
         given_up = reset & (state.counters.get("n_hessian_resets") >= _RESETS)
         stop, code = first_of(
             (
