@@ -20,7 +20,9 @@ CALLS = []
 
 
 def profit(x, p):
-    return -x["size"] + jnp.sum((x["mix"] - 1) ** 2 + p["flat"] * (x["mix"] - 9) ** 40)
+    return -x["size"] + jnp.sum(
+        (x["mix"] - 1) ** 2 + (p["flat"] * (x["mix"] - 9)) ** 40
+    )
 
 
 def gradient(x, p):
@@ -46,7 +48,7 @@ def solver(**keywords):
 
 def _solve(p, dtype=float, **keywords):
     x0 = {"size": jnp.ones((), dtype), "mix": jnp.zeros(2, dtype)}
-    return optx.minimise(profit, solver(**keywords), x0, p, max_steps=80, throw=False)
+    return optx.minimise(profit, solver(**keywords), x0, p, max_steps=50, throw=False)
 
 
 @functools.cache
@@ -99,7 +101,7 @@ def words(sol, **keywords):
         (2, ["(infeasible)", "NOT met", "ineq['cap'] -0.", "ineq['floor'][1] -0."]),
         (3, ["Not solved", "run `check_derivatives`"]),
         (4, ["(nonfinite)", "the objective's derivative in x['size'] is nan"]),
-        (5, ["after 80 steps", "Raise `max_steps`"]),
+        (5, ["after 50 steps", "Raise `max_steps`"]),
     ],
     ids=["right", "flipped", "contradictory", "wrong gradient", "NaN", "few steps"],
 )
@@ -137,7 +139,7 @@ def test_the_history_and_a_verbose_callable_see_every_step():
     assert CALLS[0]["step"] == ("step", 1) and CALLS[0]["stationarity"][0] == "|grad L|"
     steps, history = int(sol.stats["num_steps"]), sol.stats["history"]
     assert (
-        history["step"].shape == (81,) and np.isnan(history["step"][steps + 1 :]).all()
+        history["step"].shape == (51,) and np.isnan(history["step"][steps + 1 :]).all()
     )
     first, last = (
         {key: column[i] for key, column in history.items()} for i in (0, steps)
@@ -152,9 +154,9 @@ def test_the_history_costs_nothing_when_off():
     def jaxpr(**keywords):
         return str(jax.make_jaxpr(lambda p: _solve(p, **keywords))(RIGHT))
 
-    assert "[81,7]" in jaxpr(history=True)
+    assert "[51,7]" in jaxpr(history=True)
     plain = jaxpr()
-    assert "[81" not in plain and "callback" not in plain
+    assert "[51" not in plain and "callback" not in plain
 
 
 def test_plot_draws_the_history():
