@@ -10,7 +10,7 @@ import numpy as np
 import optimistix as optx
 
 from slsqp_jax import SLSQP
-from slsqp_jax._results import name_of
+from slsqp_jax._common.results import name_of
 
 INF = np.inf
 

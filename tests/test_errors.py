@@ -13,7 +13,7 @@ import pytest
 
 import slsqp_jax as sj
 from slsqp_jax import SLSQP, Bounds
-from slsqp_jax._flat_keywords import FLAT_KEYWORDS
+from slsqp_jax._solver.flat_keywords import FLAT_KEYWORDS
 
 
 def two_rows(x, _):

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from slsqp_jax._gram import gram
-from slsqp_jax._inner.elimination import solve_scaled
+from slsqp_jax._linalg.gram import gram
+from slsqp_jax._linalg.lu import solve_scaled
 
 
 @pytest.mark.parametrize("rows, n", [(3, 50), (1, 5000), (11, 5000), (7, 4099)])

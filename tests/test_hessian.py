@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from slsqp_jax import lbfgs_should_skip
 from slsqp_jax._hessian.base import Secant
-from slsqp_jax._hessian.dense import DenseBFGS
+from slsqp_jax._hessian.bfgs import DenseBFGS
 from slsqp_jax._hessian.lbfgs import LBFGS
 
 N, MEMORY = 7, 3

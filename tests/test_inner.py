@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from slsqp_jax._inner.base import WorkingSetSystem
-from slsqp_jax._inner.projected import (
+from slsqp_jax._kkt.krylov.projected_cg import (
     HRInexactSTCG,
     ProjectedCGCholesky,
     ProjectedCGCraig,
 )
-from slsqp_jax._inner.saddle_point import MinresQLPSolver
-from slsqp_jax._matrices import Jacobian, MatrixFreeSymmetric
+from slsqp_jax._kkt.krylov.saddle_point import MinresQLPSolver
+from slsqp_jax._kkt.system import WorkingSetSystem
+from slsqp_jax._linalg.matrices import Jacobian, MatrixFreeSymmetric
 
 N, M = 12, 4
 SOLVERS = [

@@ -15,7 +15,7 @@ from slsqp_jax import (
     get_diagnostics,
     is_successful,
 )
-from slsqp_jax._problem import make_problem
+from slsqp_jax._problem.problem import make_problem
 
 from .cases import HS71, Case, solve_eagerly
 

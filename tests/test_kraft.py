@@ -10,10 +10,10 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 from slsqp_jax import RESULTS, SLSQP, SLSQPConfig, ToleranceConfig, is_successful
-from slsqp_jax._assembly import assemble
 from slsqp_jax._hessian.base import model_of
-from slsqp_jax._proposal import propose
-from slsqp_jax._solver import pose
+from slsqp_jax._solver.assembly import assemble
+from slsqp_jax._solver.slsqp import pose
+from slsqp_jax._sqp.subproblem import propose
 
 from .cases import code_of
 from .stepping import (

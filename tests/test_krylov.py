@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from slsqp_jax._inner.base import WorkingSetSystem
-from slsqp_jax._inner.cg import Stopping, inexact_stcg, projected_cg
-from slsqp_jax._inner.craig import craig
-from slsqp_jax._inner.minres_qlp import minres_qlp
-from slsqp_jax._inner.projection import cholesky_projection
-from slsqp_jax._inner.scaled import ScaledSystem
-from slsqp_jax._matrices import Jacobian, MatrixFreeSymmetric
+from slsqp_jax._kkt.krylov.cg import Stopping, inexact_stcg, projected_cg
+from slsqp_jax._kkt.krylov.craig import craig
+from slsqp_jax._kkt.krylov.minres_qlp import minres_qlp
+from slsqp_jax._kkt.krylov.projection import cholesky_projection
+from slsqp_jax._kkt.krylov.scaled import ScaledSystem
+from slsqp_jax._kkt.system import WorkingSetSystem
+from slsqp_jax._linalg.matrices import Jacobian, MatrixFreeSymmetric
 
 N, M = 16, 5
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)

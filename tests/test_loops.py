@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from slsqp_jax import SLSQP, Bounds, is_successful
-from slsqp_jax._loops import while_unfinished
+from slsqp_jax._common.loops import while_unfinished
 
 
 def count_to(limit, stride, watch=lambda i: i):

@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog
 
 from slsqp_jax import lpeca
-from slsqp_jax._lpeca.estimate import Multipliers, Point
-from slsqp_jax._lpeca.predict import predict_working_set
-from slsqp_jax._matrices import Jacobian
+from slsqp_jax._linalg.matrices import Jacobian
+from slsqp_jax._qp.lpeca.estimate import Multipliers, Point
+from slsqp_jax._qp.lpeca.predict import predict_working_set
 
 N, M_EQ, M_INEQ = 7, 2, 6
 ACTIVE = np.arange(M_INEQ) < 3

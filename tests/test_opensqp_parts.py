@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 from slsqp_jax import SLSQP, parts
-from slsqp_jax._matrices import DenseSymmetric, Jacobian
-from slsqp_jax._merit.function import MeritFunction
-from slsqp_jax._scaling import Sizes
-from slsqp_jax._solver import pose
+from slsqp_jax._globalisation.merit_function import MeritFunction
+from slsqp_jax._linalg.matrices import DenseSymmetric, Jacobian
+from slsqp_jax._problem.scaling import Sizes
+from slsqp_jax._solver.slsqp import pose
 
 from .test_qp import planted, seeds
 

@@ -9,31 +9,49 @@ import slsqp_jax
 
 ROOT = Path(slsqp_jax.__file__).parent
 
-# From the bottom up, as in docs/architecture.md.
-LAYERS = [
-    "_arrays _bounds _config _differences _flat_keywords _gram _keyword_checks _layout "
-    "_loops _matrices _problem _results _scaling",
-    "_inner _lsq",
-    "_direction _hessian _lpeca _merit _qp _restoration _search _stabilisation "
-    "_termination",
-    "_assembly _combinations _memory _method _monitor _presets _progress _proposal "
-    "_solver _state _stats _supervisor _warm_start",
-    "__init__ _adjoint _diagnostics compat lpeca lsq parts",
+# From the top down, as in docs/architecture.md.
+FOLDERS = [
+    "compat",
+    "_diagnostics",
+    "_adjoint",
+    "_solver",
+    "_sqp",
+    "_globalisation",
+    "_qp",
+    "_hessian",
+    "_kkt",
+    "_problem",
+    "_linalg",
+    "_monitor",
+    "_common",
 ]
-LEVEL = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
 
 
-def test_imports_point_down_the_layers():
+def test_the_top_holds_only_what_users_import():
+    found = {path.name for path in ROOT.iterdir()} - {"__pycache__", "py.typed"}
+    assert found == {*FOLDERS, "__init__.py", "lpeca.py", "lsq.py", "parts.py"}
+
+
+def test_a_folder_imports_only_from_those_below_it():
     upward = []
-    for path in ROOT.rglob("*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if not isinstance(node, ast.ImportFrom) or node.level != len(parts):
-                continue
-            name = node.module or node.names[0].name
-            if LEVEL[name.split(".")[0]] > LEVEL[parts[0]]:
-                upward.append((parts, name))
+    for level, folder in enumerate(FOLDERS):
+        for path in (ROOT / folder).rglob("*.py"):
+            depth = len(path.relative_to(ROOT).parts)
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
+                    name = (node.module or node.names[0].name).split(".")[0]
+                    if name not in FOLDERS[level:]:
+                        upward.append((path.name, name))
     assert upward == []
+
+
+def test_each_private_folder_names_its_files():
+    unnamed = []
+    for guide in ROOT.glob("_*/**/__init__.py"):
+        text = guide.read_text("utf-8")
+        names = {path.stem for path in guide.parent.glob("[!_]*")}
+        unnamed += [(guide.parent.name, n) for n in names if f"`{n}`" not in text]
+    assert unnamed == []
 
 
 def test_importing_needs_no_extra_and_changes_no_setting():

@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slsqp_jax import QPConfig
-from slsqp_jax._inner.direct import DirectSolver
-from slsqp_jax._matrices import DenseSymmetric, Jacobian, LowRankSymmetric
-from slsqp_jax._qp.active_set import solve_subproblem
-from slsqp_jax._qp.block_pivoting import BlockPivoting, admissible
-from slsqp_jax._qp.interior_point import interior_point
-from slsqp_jax._qp.subproblem import Pair, Subproblem
+from slsqp_jax._kkt.direct import DirectSolver
+from slsqp_jax._linalg.matrices import DenseSymmetric, Jacobian, LowRankSymmetric
+from slsqp_jax._qp.elastic.block_pivoting import BlockPivoting, admissible
+from slsqp_jax._qp.elastic.hybrid import solve_subproblem
+from slsqp_jax._qp.elastic.interior_point import interior_point
+from slsqp_jax._qp.elastic.problem import Pair, Subproblem
 
 SHAPES = {"dense": (8, 7), "low_rank": (40, 7), "tall": (3, 60)}
 CAP = 1e4

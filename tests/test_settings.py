@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import slsqp_jax as sj
-from slsqp_jax._inner.direct import DirectSolver
-from slsqp_jax._problem import make_problem
-from slsqp_jax._qp.prediction import starting_set
-from slsqp_jax._qp.subproblem import Pair
+from slsqp_jax._kkt.direct import DirectSolver
+from slsqp_jax._problem.problem import make_problem
+from slsqp_jax._qp.elastic.prediction import starting_set
+from slsqp_jax._qp.elastic.problem import Pair
 
 from .cases import CASES, HS71, Case, code_of, solve_eagerly
 

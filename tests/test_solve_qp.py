@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from slsqp_jax._inner.base import AbstractInnerSolver, InnerSolveResult
-from slsqp_jax._inner.projected import ProjectedCGCholesky
-from slsqp_jax._qp.expand import solve_qp
+from slsqp_jax._kkt.krylov.projected_cg import ProjectedCGCholesky
+from slsqp_jax._kkt.system import AbstractInnerSolver, InnerSolveResult
+from slsqp_jax._qp.matrix_free.solve_qp import solve_qp
 
 N, M_EQ, M_INEQ = 8, 2, 20
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)

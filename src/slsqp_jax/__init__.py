@@ -3,8 +3,7 @@
 from . import compat, lpeca, lsq, parts
 from ._adjoint.hook import install as _install
 from ._adjoint.kkt_adjoint import KKTAdjoint
-from ._bounds import Bounds
-from ._config import (
+from ._common.config import (
     AdaptiveCGConfig,
     LBFGSConfig,
     LineSearchConfig,
@@ -15,20 +14,25 @@ from ._config import (
     SLSQPConfig,
     ToleranceConfig,
 )
+from ._common.results import RESULTS, is_successful
 from ._diagnostics.derivatives import DerivativeCheck, check_derivatives
 from ._diagnostics.plot import plot
 from ._diagnostics.report import report
 from ._diagnostics.residuals import KKTResiduals, kkt_residuals
 from ._hessian.base import lbfgs_should_skip
-from ._inner.base import AbstractInnerSolver, InnerSolveResult, WorkingSetSystem
-from ._inner.projected import HRInexactSTCG, ProjectedCGCholesky, ProjectedCGCraig
-from ._inner.saddle_point import MinresQLPSolver
+from ._kkt.krylov.projected_cg import (
+    HRInexactSTCG,
+    ProjectedCGCholesky,
+    ProjectedCGCraig,
+)
+from ._kkt.krylov.saddle_point import MinresQLPSolver
+from ._kkt.system import AbstractInnerSolver, InnerSolveResult, WorkingSetSystem
 from ._monitor.counters import SLSQPDiagnostics
 from ._monitor.progress_bar import ProgressBar
-from ._qp.expand import QPResult, solve_qp
-from ._results import RESULTS, is_successful
-from ._solver import SLSQP
-from ._state import SLSQPState, get_diagnostics
+from ._problem.bounds import Bounds
+from ._qp.matrix_free.solve_qp import QPResult, solve_qp
+from ._solver.slsqp import SLSQP
+from ._sqp.state import SLSQPState, get_diagnostics
 
 __all__ = [
     "RESULTS",

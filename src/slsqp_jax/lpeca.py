@@ -23,11 +23,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._keyword_checks import check_count, check_number
-from ._lpeca.estimate import Multipliers, Point, proximity
-from ._lpeca.linear_program import best_multipliers
-from ._lpeca.predict import predict_working_set
-from ._matrices import Jacobian
+from ._common.checks import check_count, check_number
+from ._linalg.matrices import Jacobian
+from ._qp.lpeca.estimate import Multipliers, Point, proximity
+from ._qp.lpeca.linear_program import best_multipliers
+from ._qp.lpeca.predict import predict_working_set
 
 __all__ = [
     "LPECAResult",

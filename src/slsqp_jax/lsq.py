@@ -12,15 +12,27 @@ import equinox.internal as eqxi
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._arrays import Count, Flag, Scalar, matmul, norm
-from ._keyword_checks import check_count
-from ._lsq.lapack import householder_qr
-from ._lsq.lsei import Answer, constrained_least_squares, least_distance
-from ._lsq.nnls import lawson_hanson
-from ._lsq.status import STATUS
-from ._results import first_of
+from ._common.arrays import Count, Flag, Scalar, matmul, norm
+from ._common.checks import check_count
+from ._common.results import first_of
+from ._linalg.lapack import householder_qr
+from ._linalg.lsei import Answer, constrained_least_squares, least_distance
+from ._linalg.nnls import lawson_hanson
 
 __all__ = ["STATUS", "LSEIResult", "LSQResult", "ldp", "lsei", "nnls"]
+
+
+class STATUS(eqxi.Enumeration):
+    """The outcomes of `nnls`, `ldp` and `lsei`. `STATUS[code]` is a code's message."""
+
+    successful = ""
+    max_iter_reached = "The iteration limit came first. Raise `max_iter`."
+    infeasible = "The constraints have no point in common."
+    singular = (
+        "The equalities are dependent, or the objective does not determine the rest of "
+        "the solution. Remove the redundant rows, or regularise the objective."
+    )
+    nonfinite = "The data contain NaN or infinity, or the solution overflowed."
 
 
 class LSQResult(NamedTuple):

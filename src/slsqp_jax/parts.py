@@ -9,23 +9,23 @@
 | `termination` | | `KraftTermination`, `OpenSQPTermination` |
 """
 
-from ._direction import Direction
+from ._globalisation.arc import ArcSearch
+from ._globalisation.augmented_lagrangian import AugmentedLagrangian
+from ._globalisation.backtracking import Backtracking
+from ._globalisation.direction import Direction
+from ._globalisation.l1 import KraftMerit, L1Merit
+from ._globalisation.line import AbstractLineSearch, Line, Search, Trial
+from ._globalisation.merit import AbstractMerit
+from ._globalisation.wolfe import StrongWolfe
 from ._hessian.base import AbstractHessian, Secant
-from ._hessian.dense import DenseBFGS
+from ._hessian.bfgs import DenseBFGS
 from ._hessian.lbfgs import LBFGS
-from ._merit.augmented_lagrangian import AugmentedLagrangian
-from ._merit.base import AbstractMerit
-from ._merit.l1 import KraftMerit, L1Merit
-from ._problem import Point
-from ._qp.augmented import AugmentedQP
+from ._problem.problem import Point
 from ._qp.base import AbstractQPSolver, QPSolution, QuadraticProgram
-from ._qp.goldfarb_idnani import GoldfarbIdnani
-from ._qp.least_squares import LeastSquaresQP
-from ._search.arc import ArcSearch
-from ._search.backtracking import Backtracking
-from ._search.base import AbstractLineSearch, Line, Search, Trial
-from ._search.wolfe import StrongWolfe
-from ._termination.rules import KraftTermination, OpenSQPTermination
+from ._qp.dense.augmented import AugmentedQP
+from ._qp.dense.goldfarb_idnani import GoldfarbIdnani
+from ._qp.dense.least_squares import LeastSquaresQP
+from ._sqp.termination import KraftTermination, OpenSQPTermination
 
 __all__ = [
     "LBFGS",

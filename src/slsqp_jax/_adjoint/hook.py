@@ -20,8 +20,8 @@ import lineax as lx
 import optimistix as optx
 from jaxtyping import PyTree
 
-from .._bounds import unfolded
-from .._solver import SLSQP
+from .._problem.bounds import unfolded
+from .._solver.slsqp import SLSQP
 from .kkt_adjoint import KKTAdjoint
 from .rule import Inputs, constant, with_derivatives
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float
 
-from .._arrays import (
+from .._common.arrays import (
     Flag,
     Scalar,
     count,
@@ -23,7 +23,7 @@ from .._arrays import (
     positive_or,
     scatter,
 )
-from .kkt import KKTMatrix, Unknowns
+from .equations import KKTMatrix, Unknowns
 
 Vector = Float[Array, " n"]
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag, dot, epsilon, max_abs, scatter
-from .._problem import Problem
-from .._state import SLSQPState
-from .kkt import ActiveSet, KKTMatrix, Unknowns, residual
+from .._common.arrays import Count, Flag, dot, epsilon, max_abs, scatter
+from .._problem.problem import Problem
+from .._sqp.state import SLSQPState
+from .equations import ActiveSet, KKTMatrix, Unknowns, residual
 from .null_space import Factors, column_scales, resolution
 
 _MAX_NEWTON_STEPS = 5

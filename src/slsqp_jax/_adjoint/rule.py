@@ -17,11 +17,11 @@ import optimistix as optx
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import Scalar, dot
-from .._problem import make_problem
-from .._results import is_successful
-from .._stats import optimum_stats
-from .kkt import KKTMatrix, Unknowns, residual
+from .._common.arrays import Scalar, dot
+from .._common.results import is_successful
+from .._problem.problem import make_problem
+from .._solver.stats import optimum_stats
+from .equations import KKTMatrix, Unknowns, residual
 from .null_space import Factors, default_solver
 from .polish import Anchor, polish
 from .undefined import link_to, undefined

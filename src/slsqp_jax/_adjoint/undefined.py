@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Inexact, PyTree
 
-from .._arrays import Scalar
+from .._common.arrays import Scalar
 
 
 def _evaluate(t: Any, *, transposed: bool) -> Array:

@@ -1,0 +1,5 @@
+"""Looking at a finished solve, or at any point.
+
+The files are independent: `report`, `residuals`, `derivatives` and `plot`. They label
+the entries of a pytree through `names`.
+"""

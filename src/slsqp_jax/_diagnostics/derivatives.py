@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import epsilon, scatter
-from .._differences import Function, Stencil
-from .._keyword_checks import check_number
-from .._problem import Constraint, Problem
-from .._solver import SLSQP, pose
+from .._common.arrays import epsilon, scatter
+from .._common.checks import check_number
+from .._problem.differences import Function, Stencil
+from .._problem.problem import Constraint, Problem
+from .._solver.slsqp import SLSQP, pose
 from .names import name_entry
 
 _SHOWN = 5

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import optimistix as optx
 
-from .._results import is_successful, name_of
+from .._common.results import is_successful, name_of
 from .report import on_host
 
 # More lines than this would hide each other.

@@ -10,9 +10,9 @@ import numpy as np
 import optimistix as optx
 from jax.core import Tracer
 
-from .._keyword_checks import check_count
-from .._results import RESULTS, is_successful, name_of
-from .._state import SLSQPState
+from .._common.checks import check_count
+from .._common.results import RESULTS, is_successful, name_of
+from .._sqp.state import SLSQPState
 from .names import flat, name_entry
 
 _WIDTH = 88

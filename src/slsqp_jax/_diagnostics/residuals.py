@@ -7,17 +7,17 @@ import equinox.internal as eqxi
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import epsilon, max_abs, positive_or
-from .._config import QPConfig
-from .._inner.direct import DirectSolver
-from .._matrices import LowRankSymmetric
-from .._problem import Point, Problem
-from .._qp.active_set import solve_subproblem
-from .._qp.block_pivoting import BlockPivoting, admissible
-from .._qp.subproblem import Pair, Subproblem, as_working_set
-from .._solver import SLSQP, pose
-from .._stats import optimum_stats
-from .._termination.kkt import KKTTest
+from .._common.arrays import epsilon, max_abs, positive_or
+from .._common.config import QPConfig
+from .._kkt.direct import DirectSolver
+from .._linalg.matrices import LowRankSymmetric
+from .._problem.problem import Point, Problem
+from .._qp.elastic.block_pivoting import BlockPivoting, admissible
+from .._qp.elastic.hybrid import solve_subproblem
+from .._qp.elastic.problem import Pair, Subproblem, as_working_set
+from .._solver.slsqp import SLSQP, pose
+from .._solver.stats import optimum_stats
+from .._sqp.optimality import KKTTest
 
 
 class KKTResiduals(eqx.Module):

@@ -1,0 +1,4 @@
+"""Models of the Lagrangian's Hessian.
+
+Read `base`, then `bfgs` for few variables and `lbfgs` for many.
+"""

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Flag, dot, epsilon, select
-from .._config import LBFGSConfig
-from .._matrices import DenseSymmetric, Explicit
+from .._common.arrays import Flag, dot, epsilon, select
+from .._common.config import LBFGSConfig
+from .._linalg.matrices import DenseSymmetric, Explicit
 
 State = TypeVar("State")
 

@@ -5,10 +5,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Count, Flag, Scalar, dot, epsilon, matmul, only_if, positive_or
-from .._gram import gram
-from .._keyword_checks import check_count
-from .._matrices import LowRankSymmetric
+from .._common.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    dot,
+    epsilon,
+    matmul,
+    only_if,
+    positive_or,
+)
+from .._common.checks import check_count
+from .._linalg.gram import gram
+from .._linalg.matrices import LowRankSymmetric
 from .base import AbstractBFGS, Secant, lbfgs_should_skip
 
 

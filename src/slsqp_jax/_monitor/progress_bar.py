@@ -7,8 +7,8 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Count, Flag, Scalar, epsilon
-from .._keyword_checks import check_count
+from .._common.arrays import Count, Flag, Scalar, epsilon
+from .._common.checks import check_count
 
 
 @dataclasses.dataclass(frozen=True)

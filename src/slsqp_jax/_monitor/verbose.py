@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Flag
+from .._common.arrays import Flag
 
 # The keyword for a callable; and the step's figure, its heading, width and format.
 _COLUMNS = {

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag
-from .._matrices import Explicit, Jacobian
+from .._common.arrays import Count, Flag
+from .._linalg.matrices import Explicit, Jacobian
 
 
 class QuadraticProgram(eqx.Module):

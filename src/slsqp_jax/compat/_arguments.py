@@ -10,11 +10,11 @@ import numpy as np
 import scipy
 from jax.core import Tracer
 
-from .._bounds import Bounds
-from .._config import SLSQPConfig
-from .._flat_keywords import FLAT_KEYWORDS
-from .._keyword_checks import check_count, check_number
-from .._results import RESULTS, name_of
+from .._common.checks import check_count, check_number
+from .._common.config import SLSQPConfig
+from .._common.results import RESULTS, name_of
+from .._problem.bounds import Bounds
+from .._solver.flat_keywords import FLAT_KEYWORDS
 
 # SciPy's nearest exit mode for each code, and its words where they say as much.
 _MODES = {

@@ -11,8 +11,8 @@ import numpy as np
 import scipy
 from jax.core import Tracer
 
-from .._arrays import matmul
-from .._differences import dense
+from .._common.arrays import matmul
+from .._problem.differences import dense
 
 
 class Block(eqx.Module):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .._differences import DOUBLE, Function, Linearisation, Stencil, Vector
+from .._problem.differences import DOUBLE, Function, Linearisation, Stencil, Vector
 from ._constraints import Block, split
 
 # The most error in a gradient, relative to the slope, that a solution may be excused.

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .._differences import Function, Stencil
-from .._results import RESULTS
+from .._common.results import RESULTS
+from .._problem.differences import Function, Stencil
 from ._arguments import print_summary, read_bounds, read_options, status_and_message
 from ._constraints import read_constraints
 from ._host import HostProblem

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._bounds import Bounds
-from .._config import ToleranceConfig
-from .._differences import SINGLE
-from .._matrices import Jacobian
-from .._solver import SLSQP
-from .._state import SLSQPState
-from .._termination.kkt import KKTTest
+from .._common.config import ToleranceConfig
+from .._linalg.matrices import Jacobian
+from .._problem.bounds import Bounds
+from .._problem.differences import SINGLE
+from .._solver.slsqp import SLSQP
+from .._sqp.optimality import KKTTest
+from .._sqp.state import SLSQPState
 from ._arguments import Options
 from ._bridge import look_up, run_with_host
 from ._host import HostProblem

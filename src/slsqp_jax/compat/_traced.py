@@ -13,9 +13,9 @@ import optimistix as optx
 import scipy
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import Scalar
-from .._differences import dense
-from .._solver import SLSQP
+from .._common.arrays import Scalar
+from .._problem.differences import dense
+from .._solver.slsqp import SLSQP
 from ._arguments import print_summary, read_bounds, read_options, status_and_message
 from ._constraints import Block, Side, read_constraints, split
 

@@ -1,0 +1,63 @@
+"""The l1 merit function, with one weight for each row so that units do not matter."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._common.arrays import Scalar, dot, max_abs, positive_or
+from .direction import Direction
+from .merit import AbstractMerit
+
+Weights = Float[Array, " m"]
+
+
+class AbstractL1Merit(AbstractMerit[Weights]):
+    """f + weights . |breach|, for any rule that chooses the weights."""
+
+    def init(self, c: Float[Array, " m"]) -> Weights:
+        return jnp.zeros_like(c)
+
+    def penalty(
+        self,
+        state: Weights,
+        c: Float[Array, " m"],
+        breach: Float[Array, " m"],
+        alpha: Scalar,
+    ) -> Float[Array, " m"]:
+        return state * jnp.abs(breach)
+
+    def row_weights(self, state: Weights, direction: Direction) -> Weights:
+        return state
+
+
+class L1Merit(AbstractL1Merit):
+    """The default merit function: f plus a weighted sum of the violations.
+
+    Each weight stays above its multiplier, so that the step descends. One that has
+    grown too large would shorten every later step, so it decays.
+    """
+
+    def update(self, state: Weights, direction: Direction) -> Weights:
+        needed, rows = 1.5 * jnp.abs(direction.multipliers), direction.sizes.rows
+        # An inactive row must not be free to break.
+        least = 0.01 * max_abs(needed * rows) / positive_or(rows, jnp.inf)
+        needed = jnp.maximum(needed, least)
+        return needed + 0.5 * jnp.maximum(state - needed, 0)
+
+
+class KraftMerit(AbstractL1Merit):
+    """The l1 merit function as in SciPy's SLSQP, with Powell's weights.
+
+    Each weight becomes max(|multiplier|, (weight + |multiplier|) / 2). The Hessian
+    update uses the subproblem's multipliers, however short the step.
+    """
+
+    def update(self, state: Weights, direction: Direction) -> Weights:
+        needed = jnp.abs(direction.multipliers)
+        return jnp.maximum(needed, (state + needed) / 2)
+
+    def slope(self, state: Weights, direction: Direction) -> Scalar:
+        penalty = dot(state, jnp.abs(direction.breach(direction.start.c)))
+        return direction.objective_slope - (1 - direction.relaxation) * penalty
+
+    def multipliers(self, direction: Direction, alpha: Scalar) -> Float[Array, " m"]:
+        return direction.multipliers

@@ -1,0 +1,5 @@
+"""Linear algebra that knows nothing of SQP.
+
+Read `matrices`, the operations that the solver may use, with `gram` and `lu` beneath
+them. The presets also use `lapack`, `updatable_qr`, `nnls` and `lsei`.
+"""

@@ -1,0 +1,53 @@
+"""Weighted Gram matrices, which are most of the arithmetic in a large solve."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._common.arrays import LONG, matmul
+
+# The products of two panels of this many rows fit in a CPU's registers.
+_PANEL = 5
+# With more rows than this, a general matrix product is the faster.
+_THIN = 40
+
+
+def gram(
+    weights: Float[Array, " n"], *blocks: Float[Array, "_ n"]
+) -> Float[Array, "k k"]:
+    """Z diag(weights) Z', where Z stacks the `blocks` and no weight is negative."""
+    z = jnp.concatenate([rows * jnp.sqrt(weights)[None, :] for rows in blocks])
+    k, n = z.shape
+    return _by_panels(z) if n > LONG and 0 < k <= _THIN else matmul(z, z.T)
+
+
+def _by_panels(z: Float[Array, "k n"]) -> Float[Array, "k k"]:
+    """z z', from one sweep for each pair of panels in the lower triangle. XLA's own
+    product ignores the symmetry, and is three times slower on so thin a matrix."""
+    k, n = z.shape
+    panels = -(-k // _PANEL)
+    height = -(-k // panels)
+    # Short runs can be summed in parallel, and lose fewer digits.
+    run = next((run for run in range(256, 63, -1) if n % run == 0), 256)
+    z = jnp.pad(z, ((0, 0), (0, -n % run)))
+
+    def rows(panel: Array) -> list[Array]:
+        # An index past the end repeats the last row, whose products are cut off below.
+        return [
+            jax.lax.dynamic_index_in_dim(z, panel * height + i).reshape(-1, run)
+            for i in range(height)
+        ]
+
+    def sweep(pair: tuple[Array, Array]) -> Float[Array, "height height"]:
+        left, right = map(rows, pair)
+        terms = [a * b for a in left for b in right]
+        zeros = [np.zeros((), z.dtype)] * len(terms)
+        sums = jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (1,))
+        return jnp.sum(jnp.stack(sums), axis=1).reshape(height, height)
+
+    pairs = tuple(index.astype(np.int32) for index in np.tril_indices(panels))
+    grid = jnp.zeros((panels, panels, height, height), z.dtype)
+    grid = grid.at[pairs].set(jax.lax.map(sweep, pairs))
+    lower = jnp.tril(grid.transpose(0, 2, 1, 3).reshape(panels * height, -1)[:k, :k])
+    return lower + jnp.tril(lower, -1).T

@@ -1,0 +1,279 @@
+"""The caller's problem as flat arrays. Pytrees and supplied derivatives end here."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._common.arrays import Flag, Scalar, dot, matmul
+from .._linalg.matrices import Jacobian
+from .bounds import flatten_bounds
+from .pytrees import Layout, flatten, flatten_gradient, flatten_jacobian
+
+
+class Point(eqx.Module):
+    """The functions and their first derivatives at one x, all flattened.
+
+    **Attributes:**
+
+    - `x`: the variables.
+    - `f`, `gradient`, `aux`: the objective, its gradient and its auxiliary output.
+    - `c`: the constraint values, equalities first.
+    - `jacobian`: their Jacobian, with `mv(v)`, `rmv(w)` and `matrix`.
+    """
+
+    x: Float[Array, " n"]
+    f: Scalar
+    c: Float[Array, " m"]
+    gradient: Float[Array, " n"]
+    jacobian: Jacobian
+    aux: PyTree
+
+    def is_finite(self) -> Flag:
+        # A sum is finite only if its terms are, and a product reads A fastest.
+        row_sums = self.jacobian.mv(jnp.ones_like(self.x))
+        total = self.f + jnp.sum(self.gradient + self.x) + jnp.sum(self.c + row_sums)
+        return jnp.isfinite(total)
+
+
+def breach(c: Float[Array, " m"], is_equality: Bool[Array, " m"]) -> Float[Array, " m"]:
+    """The part of each constraint value that is a violation, with its sign."""
+    return jnp.where(is_equality, c, jnp.minimum(c, 0))
+
+
+class Objective(eqx.Module):
+    """The objective on flat x, with the derivatives the caller supplied for it."""
+
+    fn: Callable
+    grad_fn: Callable | None
+    hvp_fn: Callable | None
+    args: PyTree
+    layout: Layout = eqx.field(static=True)
+
+    def value(self, x: Float[Array, " n"]) -> tuple[Scalar, PyTree]:
+        f, aux = self.fn(self.layout.restore(x), self.args)
+        return jnp.asarray(f).astype(x.dtype), aux
+
+    def linearise(
+        self, x: Float[Array, " n"]
+    ) -> tuple[tuple[Scalar, PyTree], Float[Array, " n"]]:
+        if self.grad_fn is None:
+            return jax.value_and_grad(self.value, has_aux=True)(x)
+        return self.value(x), self.gradient(x)
+
+    def gradient(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        if self.grad_fn is None:
+            return self.linearise(x)[1]
+        gradient = self.grad_fn(self.layout.restore(x), self.args)
+        return flatten_gradient("obj_grad_fn", gradient, self.layout, x.dtype)
+
+    def hvp(self, x: Float[Array, " n"], v: Float[Array, " n"]) -> Float[Array, " n"]:
+        if self.hvp_fn is None:
+            return _derivative_of_gradient(self.gradient, x, v)
+        product = self.hvp_fn(self.layout.restore(x), self.layout.restore(v), self.args)
+        return flatten_gradient("obj_hvp_fn", product, self.layout, x.dtype)
+
+
+class Constraint(eqx.Module):
+    """One kind of constraint, "eq" or "ineq", on flat x. It may have no rows."""
+
+    kind: str = eqx.field(static=True)
+    fn: Callable | None
+    jac_fn: Callable | None
+    hvp_fn: Callable | None
+    args: PyTree
+    layout: Layout = eqx.field(static=True)
+    rows: Layout = eqx.field(static=True)
+
+    def value(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
+        values = None if self.fn is None else self.fn(self.layout.restore(x), self.args)
+        return flatten(values, x.dtype)
+
+    def linearise(
+        self, x: Float[Array, " n"]
+    ) -> tuple[Float[Array, " k"], Float[Array, "k n"]]:
+        if self.rows.size == 0:
+            return jnp.zeros(0, x.dtype), jnp.zeros((0, x.size), x.dtype)
+        if self.jac_fn is not None:
+            return self.value(x), self.jacobian(x)
+
+        def by(mode: Callable) -> tuple[Array, Array]:
+            return mode(lambda x: (self.value(x),) * 2, has_aux=True)(x)[::-1]
+
+        if self.rows.size < x.size:
+            return by(jax.jacrev)
+        try:
+            return by(jax.jacfwd)
+        except (TypeError, NotImplementedError):  # A `custom_vjp` has no forward mode.
+            return by(jax.jacrev)
+
+    def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "k n"]:
+        if self.jac_fn is None:
+            return self.linearise(x)[1]
+        blocks = self.jac_fn(self.layout.restore(x), self.args)
+        return self._matrix("jac_fn", blocks, x.dtype)
+
+    def gradient(
+        self, x: Float[Array, " n"], weights: Float[Array, " k"]
+    ) -> Float[Array, " n"]:
+        """The gradient of weights . c."""
+        if self.jac_fn is None and 0 < self.rows.size < x.size:
+            return jax.grad(lambda x: dot(weights, self.value(x)))(x)
+        return matmul(weights, self.jacobian(x))
+
+    def hvp(
+        self, x: Float[Array, " n"], weights: Float[Array, " k"], v: Float[Array, " n"]
+    ) -> Float[Array, " n"]:
+        """The Hessian of weights . c, times v."""
+        if self.hvp_fn is None:
+            return _derivative_of_gradient(lambda x: self.gradient(x, weights), x, v)
+        return matmul(weights, self.row_products(x, v))
+
+    def row_products(
+        self, x: Float[Array, " n"], v: Float[Array, " n"]
+    ) -> Float[Array, "k n"]:
+        """Each row's Hessian times v, as the caller supplied it."""
+        assert self.hvp_fn is not None
+        blocks = self.hvp_fn(self.layout.restore(x), self.layout.restore(v), self.args)
+        return self._matrix("hvp_fn", blocks, x.dtype)
+
+    def _matrix(self, source: str, blocks: PyTree, dtype: Any) -> Float[Array, "k n"]:
+        name = f"{self.kind}_{source}"
+        return flatten_jacobian(name, blocks, self.rows, self.layout, dtype)
+
+
+def _derivative_of_gradient(
+    gradient: Callable, x: Float[Array, " n"], v: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    return jax.jvp(gradient, (x,), (v,))[1]
+
+
+class Problem(eqx.Module):
+    """Minimise f(x) with c(x) = 0 on the first rows, c(x) >= 0 on the rest, and
+    lower <= x <= upper. The Lagrangian is f - multipliers . c."""
+
+    objective: Objective
+    eq: Constraint
+    ineq: Constraint
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+
+    @property
+    def layout(self) -> Layout:
+        return self.objective.layout
+
+    @property
+    def m_eq(self) -> int:
+        return self.eq.rows.size
+
+    @property
+    def m(self) -> int:
+        return self.eq.rows.size + self.ineq.rows.size
+
+    @property
+    def is_equality(self) -> Bool[Array, " m"]:
+        return jnp.arange(self.m) < self.m_eq
+
+    def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def inwards(
+        self, x: Float[Array, " n"], move: Float[Array, " n"]
+    ) -> Float[Array, " n"]:
+        """x + move, or x - move in the entries that would leave the box."""
+        inside = (self.lower <= x + move) & (x + move <= self.upper)
+        return self.project(jnp.where(inside, x + move, x - move))
+
+    def breach(self, c: Float[Array, " m"]) -> Float[Array, " m"]:
+        return breach(c, self.is_equality)
+
+    def evaluate(self, x: Float[Array, " n"]) -> Point:
+        (f, aux), gradient = self.objective.linearise(x)
+        values, rows = zip(self.eq.linearise(x), self.ineq.linearise(x), strict=True)
+        jacobian = Jacobian(jnp.concatenate(rows))
+        return Point(x, f, jnp.concatenate(values), gradient, jacobian, aux)
+
+    def lagrangian_gradient(
+        self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
+    ) -> Float[Array, " n"]:
+        return (
+            self.objective.gradient(x)
+            - self.eq.gradient(x, multipliers[: self.m_eq])
+            - self.ineq.gradient(x, multipliers[self.m_eq :])
+        )
+
+    def gradient_change(
+        self, start: Point, end: Point, multipliers: Float[Array, " m"]
+    ) -> Float[Array, " n"]:
+        """The y of a curvature pair: exact at `end` if the caller gave any Hessian
+        product, and otherwise a difference of gradients with the same multipliers."""
+        if any(
+            part.hvp_fn is not None for part in (self.objective, self.eq, self.ineq)
+        ):
+            return self.lagrangian_hvp(end.x, multipliers, end.x - start.x)
+        rows = end.jacobian.rmv(multipliers) - start.jacobian.rmv(multipliers)
+        return end.gradient - start.gradient - rows
+
+    def lagrangian_hvp(
+        self,
+        x: Float[Array, " n"],
+        multipliers: Float[Array, " m"],
+        v: Float[Array, " n"],
+    ) -> Float[Array, " n"]:
+        return (
+            self.objective.hvp(x, v)
+            - self.eq.hvp(x, multipliers[: self.m_eq], v)
+            - self.ineq.hvp(x, multipliers[self.m_eq :], v)
+        )
+
+
+def working_dtype(layout: Layout) -> Any:
+    """The narrowest dtype in `x0`: the only one whose values every leaf can hold."""
+    if layout.size == 0:
+        raise ValueError("`x0` has no entries; there must be at least one variable.")
+    for dtype in layout.dtypes:
+        if jnp.issubdtype(dtype, jnp.complexfloating):
+            raise TypeError(
+                "`x0` is complex. Optimise its real and imaginary parts as two arrays."
+            )
+        if dtype not in (jnp.float32, jnp.float64):
+            raise TypeError(f"`x0` is {dtype}. Cast it to float32 or float64.")
+    return min(layout.dtypes, key=lambda dtype: dtype.itemsize)
+
+
+def _constraint(kind: str, spec: Any, y: PyTree, args: PyTree) -> Constraint:
+    fn = getattr(spec, f"{kind}_constraint_fn")
+    stated = getattr(spec, f"n_{kind}_constraints")
+    if fn is None:
+        rows = Layout.of(jnp.zeros(0))
+    else:
+        rows = Layout.of(jax.eval_shape(lambda: jax.tree.map(jnp.asarray, fn(y, args))))
+    if any(dtype.kind in "bc" for dtype in rows.dtypes):
+        raise TypeError(
+            f"`{kind}_constraint_fn` must return real numbers, not booleans or complex "
+            "numbers. Write a == b or a >= b as a - b."
+        )
+    if stated is not None and stated != rows.size:
+        raise ValueError(
+            f"`n_{kind}_constraints` is {stated}, but `{kind}_constraint_fn` returns "
+            f"{rows.size} values. Correct the count, or leave it out."
+        )
+    jac_fn, hvp_fn = getattr(spec, f"{kind}_jac_fn"), getattr(spec, f"{kind}_hvp_fn")
+    return Constraint(kind, fn, jac_fn, hvp_fn, args, Layout.of(y), rows)
+
+
+def make_problem(spec: Any, fn: Callable, y: PyTree, args: PyTree) -> Problem:
+    """The problem that `fn` and the constructor arguments in `spec` pose on `y`."""
+    y = jax.tree.map(jnp.asarray, y)
+    layout = Layout.of(y)
+    lower, upper = flatten_bounds(spec.bounds, layout, working_dtype(layout))
+    return Problem(
+        Objective(fn, spec.obj_grad_fn, spec.obj_hvp_fn, args, layout),
+        _constraint("eq", spec, y, args),
+        _constraint("ineq", spec, y, args),
+        lower,
+        upper,
+    )

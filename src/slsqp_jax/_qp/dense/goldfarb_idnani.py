@@ -1,0 +1,164 @@
+"""The dual active-set method of Goldfarb and Idnani (1983), for a dense Hessian.
+
+It starts at the unconstrained minimum and takes in one violated row at a time, dropping
+any whose multiplier reaches zero on the way. With B = L L', the variables L'd have the
+identity as their Hessian, so one QR factorisation of the active normals gives both the
+primal and the dual step.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._common.arrays import Count, Flag, dot, epsilon, matmul, only_if, positive_or
+from ..._common.checks import check_count
+from ..._linalg.lapack import cholesky, solve_triangular
+from ..._linalg.updatable_qr import ColumnQR
+from ..base import (
+    AbstractQPSolver,
+    QPSolution,
+    QuadraticProgram,
+    all_rows,
+    from_all_rows,
+)
+
+
+class _Rows(eqx.Module):
+    """The rows A d + c, with their normals L^-1 A' as columns."""
+
+    matrix: Float[Array, "k n"]
+    values: Float[Array, " k"]
+    rounding: Float[Array, " k"]
+    is_equality: Bool[Array, " k"]
+    root: Float[Array, "n n"]
+    normals: Float[Array, "n k"]
+    lengths: Float[Array, " k"]
+
+    def slacks(self, d: Float[Array, " n"]) -> Float[Array, " k"]:
+        return matmul(self.matrix, d) + self.values
+
+    def noise(self, d: Float[Array, " n"]) -> Float[Array, " k"]:
+        terms = matmul(jnp.abs(self.matrix), jnp.abs(d)) + jnp.abs(self.values)
+        return positive_or(self.rounding + 16 * epsilon(d) * terms, 0.0)
+
+    def step(self, y: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The d for which L'd = y."""
+        return solve_triangular(self.root, y, lower=True, trans=1)
+
+
+class _State(NamedTuple):
+    """`entering` is the row being taken in, or -1 at the solution. `implied` marks
+    rows that the active ones satisfy but for rounding."""
+
+    d: Array
+    multipliers: Array
+    qr: ColumnQR
+    entering: Count
+    implied: Array
+    inconsistent: Flag
+    iterations: Count
+
+
+def _most_violated(rows: _Rows, d: Array, settled: Array) -> Count:
+    slacks = rows.slacks(d)
+    violations = jnp.where(rows.is_equality, jnp.abs(slacks), -slacks)
+    violated = ~settled & (violations > rows.noise(d))
+    # Equalities never leave, so they go first.
+    urgent = violated & rows.is_equality
+    violated = jnp.where(jnp.any(urgent), urgent, violated)
+    distances = jnp.where(violated, violations / positive_or(rows.lengths, 1.0), -1)
+    return jnp.where(jnp.any(violated), jnp.argmax(distances).astype(jnp.int32), -1)
+
+
+def _iterate(rows: _Rows, state: _State) -> _State:
+    row, qr = state.entering, state.qr
+    slack, column = rows.slacks(state.d)[row], rows.normals[:, row]
+    # An equality is approached from the side on which it was first found.
+    side = jnp.where(state.multipliers[row] == 0, -slack, state.multipliers[row])
+    sign = jnp.where(rows.is_equality[row], jnp.sign(side), 1)
+    primal, dual = sign * qr.remainder(column), sign * qr.coefficients(column)
+    independent = qr.is_independent(column, rows.lengths)
+
+    # The step that satisfies the row, and the one at which a multiplier reaches zero.
+    full = jnp.where(
+        independent, jnp.maximum(-sign * slack, 0) / dot(primal, primal), jnp.inf
+    )
+    falling = ~rows.is_equality & (
+        dual * rows.lengths > epsilon(dual) * rows.lengths[row]
+    )
+    limits = jnp.where(falling, jnp.maximum(state.multipliers, 0) / dual, jnp.inf)
+    leaving = jnp.argmin(limits).astype(jnp.int32)
+
+    noise = rows.noise(state.d)
+    implied = ~independent & (
+        jnp.abs(slack) <= 4 * (noise[row] + dot(jnp.abs(dual), noise))
+    )
+    implied = implied & (state.multipliers[row] == 0)
+    length = jnp.minimum(full, limits[leaving])
+    moves = jnp.isfinite(length) & ~implied
+    adds, length = moves & (length == full), jnp.where(moves, length, 0)
+    drops = moves & ~adds
+
+    d = state.d + jnp.where(independent, length, 0) * rows.step(primal)
+    multipliers = (state.multipliers - length * dual).at[row].add(sign * length)
+    multipliers = multipliers.at[leaving].multiply((~drops).astype(d.dtype))
+    qr = only_if(adds, lambda: state.qr.with_column(row, column), qr)
+    qr = only_if(drops, lambda: state.qr.without_column(leaving), qr)
+    # The unconstrained minimum may be far off, and d inherits its rounding error.
+    d = d - rows.step(qr.shortest(rows.slacks(d)))
+
+    settled = (state.implied & ~drops).at[row].set(implied)
+    following = jnp.where(drops, row, _most_violated(rows, d, qr.chosen | settled))
+    stuck = ~moves & ~implied
+    return _State(d, multipliers, qr, following, settled, stuck, state.iterations + 1)
+
+
+class GoldfarbIdnani(AbstractQPSolver):
+    """Goldfarb and Idnani's dual QP solver, which is dense and allows dependent rows.
+
+    It needs no feasible start, but cannot use a warm one: each subproblem takes about
+    one iteration for each active constraint and bound.
+
+    **Arguments:**
+
+    - `max_iter`: the most changes of the active set. Unset, it is three times the
+        number of rows and bounds.
+    """
+
+    max_iter: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.max_iter is not None:
+            check_count("max_iter", self.max_iter)
+
+    def solve(self, qp: QuadraticProgram) -> QPSolution:
+        root, (matrix, values) = cholesky(qp.hessian.dense()), all_rows(qp)
+        (k, n), normals = matrix.shape, solve_triangular(root, matrix.T, lower=True)
+        rows = _Rows(
+            matrix,
+            values,
+            jnp.pad(qp.rounding, (0, 2 * n)),
+            jnp.arange(k) < qp.n_eq,
+            root,
+            normals,
+            jnp.sqrt(jnp.sum(normals**2, axis=0)),
+        )
+
+        def unfinished(state: _State) -> Flag:
+            spent = state.iterations >= (self.max_iter or 3 * k)
+            return (state.entering >= 0) & ~state.inconsistent & ~spent
+
+        d = -rows.step(solve_triangular(root, qp.gradient, lower=True))
+        qr, none = ColumnQR.empty(n, k, d.dtype), jnp.zeros(k, bool)
+        first, zero = _most_violated(rows, d, none), jnp.zeros((), jnp.int32)
+        start = _State(
+            d, jnp.zeros(k, d.dtype), qr, first, none, jnp.array(False), zero
+        )
+        final = jax.lax.while_loop(unfinished, lambda s: _iterate(rows, s), start)
+        converged = (final.entering < 0) & ~final.inconsistent
+        return from_all_rows(
+            qp, final.d, final.multipliers, converged, final.iterations + 1
+        )

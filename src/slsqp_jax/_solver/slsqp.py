@@ -1,0 +1,336 @@
+"""`SLSQP`: the caller's arguments, and the interface that Optimistix drives."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array, Float, PyTree
+
+from .._common.arrays import Flag
+from .._common.checks import check_count
+from .._common.config import SLSQPConfig
+from .._common.results import RESULTS, Result, coarsen
+from .._globalisation.line import AbstractLineSearch
+from .._globalisation.merit import AbstractMerit
+from .._hessian.base import AbstractHessian
+from .._kkt.system import AbstractInnerSolver
+from .._monitor.progress_bar import ProgressBar
+from .._problem.bounds import check_bounds
+from .._problem.problem import Problem, make_problem
+from .._problem.pytrees import flatten
+from .._qp.base import AbstractQPSolver
+from .._sqp.state import SLSQPState
+from .._sqp.termination import KraftTermination, OpenSQPTermination
+from .assembly import assemble
+from .flat_keywords import refuse_keywords
+from .presets import kraft_keywords, opensqp_keywords
+from .stats import make_stats
+from .validation import check_parts
+from .warm_start import blank_like, read_options, warm_start
+
+
+class SLSQP(optx.AbstractMinimiser):
+    """Minimises f(x) subject to eq(x) = 0, ineq(x) >= 0 and bounds.
+
+    ```python
+    solver = SLSQP(eq_constraint_fn=lambda x, args: x.sum() - 1, bounds=Bounds(0, 1))
+    sol = optx.minimise(objective, solver, x0)
+    ```
+
+    **Arguments**, all optional and given by keyword:
+
+    - `eq_constraint_fn`, `ineq_constraint_fn`: functions of `(x, args)` that return a
+        scalar, an array of any shape, or a pytree.
+    - `n_eq_constraints`, `n_ineq_constraints`: how many values those return. They are
+        inferred if absent, and checked if given.
+    - `bounds`: an `(n, 2)` array, a sequence of n pairs in which `None` is open, or
+        `Bounds(lower, upper)`. No function is evaluated outside them.
+    - `obj_grad_fn`: `(x, args)` to the gradient, laid out like `x`.
+    - `eq_jac_fn`, `ineq_jac_fn`: `(x, args)` to an `(m, n)` array, or to the blocks
+        that `jax.jacobian` gives. A function with a supplied derivative is never
+        differentiated by the solver.
+    - `obj_hvp_fn`: `(x, v, args)` to the objective's Hessian times `v`.
+    - `eq_hvp_fn`, `ineq_hvp_fn`: `(x, v, args)` to each constraint's Hessian times `v`,
+        laid out like the Jacobian. Any of the three makes the curvature pairs exact,
+        with automatic differentiation for those left out.
+    - `inner_solver`: an `AbstractInnerSolver`, in place of the direct solve.
+    - `hessian`, `qp_solver`, `merit`, `line_search`, `termination`: parts to use in
+        place of the default ones; see `slsqp_jax.parts`.
+    - `config`: an `SLSQPConfig`.
+    - `verbose`: `True` prints a line for each step, and `ProgressBar()` draws a bar. A
+        callable is called after each step with the figures of that line, each a keyword
+        that holds `(label, value)`, as in Optimistix.
+    - `history`: `True` records every step in `sol.stats["history"]`, and a number
+        records that many of the last.
+    """
+
+    eq_constraint_fn: Callable | None
+    ineq_constraint_fn: Callable | None
+    n_eq_constraints: int | None = eqx.field(static=True)
+    n_ineq_constraints: int | None = eqx.field(static=True)
+    bounds: Any
+    obj_grad_fn: Callable | None
+    eq_jac_fn: Callable | None
+    ineq_jac_fn: Callable | None
+    obj_hvp_fn: Callable | None
+    eq_hvp_fn: Callable | None
+    ineq_hvp_fn: Callable | None
+    inner_solver: AbstractInnerSolver | None
+    hessian: AbstractHessian | None
+    qp_solver: AbstractQPSolver | None
+    merit: AbstractMerit | None
+    line_search: AbstractLineSearch | None
+    termination: Any
+    config: SLSQPConfig = eqx.field(static=True)
+    verbose: bool | Callable[..., None] | ProgressBar = eqx.field(static=True)
+    history: bool | int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        eq_constraint_fn: Callable | None = None,
+        ineq_constraint_fn: Callable | None = None,
+        n_eq_constraints: int | None = None,
+        n_ineq_constraints: int | None = None,
+        bounds: Any = None,
+        obj_grad_fn: Callable | None = None,
+        eq_jac_fn: Callable | None = None,
+        ineq_jac_fn: Callable | None = None,
+        obj_hvp_fn: Callable | None = None,
+        eq_hvp_fn: Callable | None = None,
+        ineq_hvp_fn: Callable | None = None,
+        inner_solver: AbstractInnerSolver | None = None,
+        hessian: AbstractHessian | None = None,
+        qp_solver: AbstractQPSolver | None = None,
+        merit: AbstractMerit | None = None,
+        line_search: AbstractLineSearch | None = None,
+        termination: KraftTermination | OpenSQPTermination | Any = None,
+        config: SLSQPConfig | None = None,
+        verbose: bool | Callable[..., None] | ProgressBar = False,
+        history: bool | int = False,
+        **unknown: Any,
+    ):
+        if unknown:
+            refuse_keywords(unknown, (field.name for field in dataclasses.fields(self)))
+        self.eq_constraint_fn = eq_constraint_fn
+        self.ineq_constraint_fn = ineq_constraint_fn
+        self.n_eq_constraints = _count("n_eq_constraints", n_eq_constraints)
+        self.n_ineq_constraints = _count("n_ineq_constraints", n_ineq_constraints)
+        self.bounds = check_bounds(bounds)
+        self.obj_grad_fn = obj_grad_fn
+        self.eq_jac_fn = eq_jac_fn
+        self.ineq_jac_fn = ineq_jac_fn
+        self.obj_hvp_fn = obj_hvp_fn
+        self.eq_hvp_fn = eq_hvp_fn
+        self.ineq_hvp_fn = ineq_hvp_fn
+        self.inner_solver = inner_solver
+        self.hessian = hessian
+        self.qp_solver = qp_solver
+        self.merit = merit
+        self.line_search = line_search
+        self.termination = termination
+        self.config = SLSQPConfig() if config is None else config
+        self.verbose = verbose
+        self.history = history
+
+    @classmethod
+    def kraft(cls, *, ftol: float | None = None, **keywords: Any) -> "SLSQP":
+        """Kraft's original algorithm, which takes the steps of SciPy's SLSQP.
+
+        **Arguments:**
+
+        - `ftol`: SciPy's stopping tolerance. Unset, it is `ToleranceConfig.atol`.
+        - `**keywords`: those of `SLSQP`. The rule stops before the KKT residual is as
+            small as `ftol`, so `rtol` is 1e-4 unless `config` has a `ToleranceConfig`.
+        """
+        return cls(**kraft_keywords(keywords, ftol))
+
+    @classmethod
+    def opensqp(cls, **keywords: Any) -> "SLSQP":
+        """The standard configuration of OpenSQP (Joshy and Hwang, 2025). It takes the
+        keywords of `SLSQP`, in which `rtol` and `atol` are `opt_tol` and `feas_tol`."""
+        return cls(**opensqp_keywords(keywords))
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if field.name.endswith("_fn"):
+                _check_type(self, field.name, Callable | None, "a function")
+        _check_type(self, "config", SLSQPConfig, "an `SLSQPConfig`")
+        talker = bool | Callable | ProgressBar
+        _check_type(
+            self, "verbose", talker, "True, False, a function or `ProgressBar()`"
+        )
+        if not isinstance(self.history, bool):
+            check_count("history", self.history)
+        _check_type(
+            self,
+            "inner_solver",
+            AbstractInnerSolver | None,
+            "an instance of `AbstractInnerSolver`, such as `ProjectedCGCholesky()`",
+        )
+        for kind in ("eq", "ineq"):
+            for name in (f"n_{kind}_constraints", f"{kind}_jac_fn", f"{kind}_hvp_fn"):
+                given = getattr(self, name) not in (None, 0)
+                if given and getattr(self, f"{kind}_constraint_fn") is None:
+                    raise ValueError(
+                        f"`{name}` was given without `{kind}_constraint_fn`. Pass the "
+                        f"function too, or leave `{name}` out."
+                    )
+        check_parts(self)
+
+    @property
+    def rtol(self) -> float:
+        return self.config.tolerance.rtol
+
+    @property
+    def atol(self) -> float:
+        return self.config.tolerance.atol
+
+    @property
+    def norm(self) -> Callable:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return optx.max_norm
+
+    def init(
+        self,
+        fn: Callable,
+        y: PyTree,
+        args: PyTree,
+        options: dict[str, Any],
+        f_struct: PyTree,
+        aux_struct: PyTree,
+        tags: frozenset[object],
+    ) -> SLSQPState:
+        """Evaluate the problem at `y`, projected into the bounds."""
+        _check_sharding(y)
+        earlier, problem = read_options(options), make_problem(self, fn, y, args)
+        state = assemble(self, problem).init(problem, flatten(y, problem.lower.dtype))
+        if earlier is not None:
+            state = warm_start(problem, state, earlier)
+        return _not_differentiable(state)
+
+    def blank_state(
+        self, fn: Callable, x0: PyTree, args: PyTree = None, *, has_aux: bool = False
+    ) -> SLSQPState:
+        """A `warm_start` that gives a cold start, for the first carry of `lax.scan`.
+
+        The arguments are those of `optimistix.minimise`. Only their shapes are used.
+        """
+
+        def start() -> SLSQPState:
+            problem, x = pose(self, fn, x0, args, has_aux)
+            return assemble(self, problem).init(problem, x)
+
+        return blank_like(jax.eval_shape(start))
+
+    def step(
+        self,
+        fn: Callable,
+        y: PyTree,
+        args: PyTree,
+        options: dict[str, Any],
+        state: SLSQPState,
+        tags: frozenset[object],
+    ) -> tuple[PyTree, SLSQPState, PyTree]:
+        """Take one step from the point in `state`; `y` gives only the layout."""
+        problem = make_problem(self, fn, y, args)
+        state = _not_differentiable(assemble(self, problem).step(problem, state))
+        return problem.layout.restore(state.point.x), state, state.point.aux
+
+    def terminate(
+        self,
+        fn: Callable,
+        y: PyTree,
+        args: PyTree,
+        options: dict[str, Any],
+        state: SLSQPState,
+        tags: frozenset[object],
+    ) -> tuple[Flag, Result]:
+        """Whether the solve has ended, and its `optimistix.RESULTS` code."""
+        return state.done, coarsen(state.result)
+
+    def postprocess(
+        self,
+        fn: Callable,
+        y: PyTree,
+        aux: PyTree,
+        args: PyTree,
+        options: dict[str, Any],
+        state: SLSQPState,
+        tags: frozenset[object],
+        result: Result,
+    ) -> tuple[PyTree, PyTree, dict[str, Any]]:
+        """The solution, or after a failure the best point seen, with its figures."""
+        problem, best = make_problem(self, fn, y, args), state.progress.best
+        # The driver has reasons of its own to stop, such as its step limit.
+        ours = state.done & (coarsen(state.result) == result)
+        code = RESULTS.where(ours, state.result, RESULTS.promote(result))
+        method = assemble(self, problem)
+        method.monitor.close(state, code)
+        stats = make_stats(problem, state, code, method.test)
+        return problem.layout.restore(best.x), best.aux, stats
+
+
+def pose(
+    solver: SLSQP, fn: Callable, x: PyTree, args: PyTree, has_aux: bool
+) -> tuple[Problem, Float[Array, " n"]]:
+    """The flat problem and point, from arguments as `optimistix.minimise` takes
+    them."""
+    if not isinstance(solver, SLSQP):
+        raise TypeError(
+            "`solver` must be an `SLSQP` that holds the constraints and bounds, not "
+            f"{type(solver).__name__}."
+        )
+
+    def with_aux(x: PyTree, args: PyTree) -> tuple[PyTree, PyTree]:
+        f, aux = fn(x, args) if has_aux else (fn(x, args), None)
+        if not hasattr(f, "__float__") or jnp.shape(f) != ():
+            raise ValueError(
+                "`fn` must return a scalar, or (scalar, aux) if `has_aux`."
+            )
+        return f, jax.tree.map(jnp.asarray, aux)
+
+    def inexact(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        return leaf if eqx.is_inexact_array(leaf) else leaf.astype(float)
+
+    y = jax.tree.map(inexact, x)
+    problem = make_problem(solver, with_aux, y, args)
+    return problem, flatten(y, problem.lower.dtype)
+
+
+def _not_differentiable(state: SLSQPState) -> SLSQPState:
+    """The derivative of the iterates need not approach that of the solution."""
+    message = (
+        "The steps of `SLSQP` cannot be differentiated. Differentiate "
+        "`optimistix.minimise` instead, which can start from their result."
+    )
+    return eqxi.nondifferentiable(state, msg=message)
+
+
+def _check_sharding(y: PyTree) -> None:
+    """JAX would refuse an explicit axis too, but from deep inside the first step."""
+    if any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(y)):
+        raise ValueError(
+            "`x0` is sharded over an explicit mesh axis. Build the mesh with "
+            "`jax.sharding.Mesh`, whose axes are automatic, or wrap the solve in "
+            "`jax.sharding.auto_axes`."
+        )
+
+
+def _count(name: str, value: Any) -> int | None:
+    if value is None:
+        return None
+    if not isinstance(value, numbers.Integral) or int(value) < 0:
+        raise ValueError(f"`{name}` must be an integer, at least 0, not {value!r}.")
+    return int(value)
+
+
+def _check_type(solver: SLSQP, name: str, kind: Any, wording: str) -> None:
+    if not isinstance(value := getattr(solver, name), kind):
+        raise TypeError(f"`{name}` must be {wording}, not {value!r}.")

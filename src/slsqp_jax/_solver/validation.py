@@ -1,0 +1,94 @@
+"""Refusing parts that cannot work together, and settings that no part would read."""
+
+import dataclasses
+from typing import Any
+
+from .._common.config import SLSQPConfig
+from .._globalisation.line import AbstractLineSearch
+from .._globalisation.merit import AbstractMerit
+from .._hessian.base import AbstractHessian
+from .._qp.base import AbstractQPSolver
+from .._sqp.optimality import KKTTest
+from .._sqp.termination import KraftTermination, OpenSQPTermination
+
+# Each argument's kind, and how to ask for one.
+_KINDS = {
+    "hessian": (AbstractHessian, "an `AbstractHessian`, such as `DenseBFGS()`"),
+    "qp_solver": (
+        AbstractQPSolver,
+        "an `AbstractQPSolver`, such as `GoldfarbIdnani()`",
+    ),
+    "merit": (AbstractMerit, "an `AbstractMerit`, such as `L1Merit()`"),
+    "line_search": (
+        AbstractLineSearch,
+        "an `AbstractLineSearch`, such as `ArcSearch()`",
+    ),
+    "termination": (
+        KraftTermination | OpenSQPTermination | KKTTest,
+        "`KraftTermination()` or `OpenSQPTermination()`",
+    ),
+}
+_SAFEGUARDS = (
+    "tolerance.stagnation_tol",
+    "tolerance.divergence_factor",
+    "tolerance.divergence_patience",
+    "line_search.failure_patience",
+    "qp.failure_patience",
+    "qp.zero_step_patience",
+)
+_SHARED = ("tolerance", "adaptive_cg.use_inexact_stationarity")
+# The argument that replaces the part which each group configures.
+_OWNERS = {"lbfgs": "hessian", "line_search": "line_search"}
+
+
+def changed_settings(config: SLSQPConfig) -> list[tuple[str, str, Any]]:
+    """(argument, setting, value) for each that differs from its default, and belongs
+    to a part that the argument replaces."""
+    changed = []
+    for group, default in vars(SLSQPConfig()).items():
+        if not dataclasses.is_dataclass(default):
+            continue
+        for field, value in vars(getattr(config, group)).items():
+            setting = f"{group}.{field}"
+            if value == getattr(default, field):
+                continue
+            if setting in _SAFEGUARDS:
+                changed.append(("termination", setting, value))
+            elif group not in _SHARED and setting not in _SHARED:
+                changed.append((_OWNERS.get(group, "qp_solver"), setting, value))
+    return changed
+
+
+def check_parts(solver: Any) -> None:
+    """Raise unless the parts given to `solver`, an `SLSQP`, can work together."""
+    for argument, (kind, wording) in _KINDS.items():
+        if not isinstance(part := getattr(solver, argument), kind | None):
+            raise TypeError(
+                f"`{argument}` must be {wording} from `slsqp_jax.parts`, not {part!r}. "
+                "Groups of settings go in `config=SLSQPConfig(...)`."
+            )
+    search, merit = solver.line_search, solver.merit
+    if (
+        search is not None
+        and search.needs_smooth_merit
+        and not getattr(merit, "smooth", False)
+    ):
+        raise ValueError(
+            f"`line_search={type(search).__name__}` tests the slope of the merit "
+            "function, and this `merit` has kinks where that test can never be met. "
+            "Pass a smooth one, such as `merit=AugmentedLagrangian()`."
+        )
+    if solver.inner_solver is not None and solver.qp_solver is not None:
+        raise ValueError(
+            "`inner_solver` solves the linear systems of the default QP solver, which "
+            f"`qp_solver={type(solver.qp_solver).__name__}` replaces. Leave one out."
+        )
+    for argument, setting, value in changed_settings(solver.config):
+        part = getattr(solver, argument)
+        keeps_default = part is None or isinstance(part, OpenSQPTermination | KKTTest)
+        if not keeps_default and getattr(part, setting.split(".")[1], None) != value:
+            raise ValueError(
+                f"`config.{setting}` would be ignored: it configures the default "
+                f"`{argument}`, which `{type(part).__name__}` replaces. Leave it out, "
+                "and give that part its settings directly."
+            )

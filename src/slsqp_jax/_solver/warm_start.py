@@ -1,0 +1,100 @@
+"""Starting a solve from the state of an earlier one."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._common.arrays import Flag, select
+from .._common.results import RESULTS
+from .._problem.problem import Problem
+from .._qp.elastic.problem import Pair
+from .._sqp.state import SLSQPState
+
+
+def read_options(options: dict[str, Any] | None) -> SLSQPState | None:
+    """The state to start from, if `options` holds one."""
+    options = options or {}
+    if unknown := [key for key in options if key != "warm_start"]:
+        raise ValueError(
+            f"`options` has the unknown key {unknown[0]!r}. `SLSQP` takes only "
+            "'warm_start' there; bounds and settings go to its constructor."
+        )
+    earlier = options.get("warm_start")
+    if not isinstance(earlier, SLSQPState | None):
+        raise TypeError(
+            "`options['warm_start']` must be the state of an `SLSQP` solve, not "
+            f"{type(earlier).__name__}. Pass `sol.state`."
+        )
+    return earlier
+
+
+def blank_like(shapes: SLSQPState) -> SLSQPState:
+    """A state with nothing to reuse, which a warm start treats as a failed solve."""
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    failed = jax.tree.map(jnp.asarray, RESULTS.nonfinite)
+    return dataclasses.replace(zeros, done=jnp.array(True), result=failed, history=None)
+
+
+def warm_start(problem: Problem, cold: SLSQPState, earlier: SLSQPState) -> SLSQPState:
+    """`cold`, with the multipliers, working set and curvature of `earlier`.
+
+    The scales stay those of `cold`, so the optimality test is that of a cold start.
+    """
+    _check_fit(cold, earlier)
+    multipliers, working_set, hessian = select(
+        _is_sound(earlier) & ~cold.restoration.active,
+        (earlier.multipliers, _unrelaxed(problem, earlier), earlier.hessian),
+        (cold.multipliers, cold.working_set, cold.hessian),
+    )
+    return dataclasses.replace(
+        cold, multipliers=multipliers, working_set=working_set, hessian=hessian
+    )
+
+
+def _is_sound(state: SLSQPState) -> Flag:
+    """Whether the solve succeeded, or was only cut short while it was optimising."""
+    # The code of a solve that has not ended is `successful` too.
+    healthy = (state.result == RESULTS.successful) | (
+        state.result == RESULTS.nonlinear_max_steps_reached
+    )
+    reused = jax.tree.leaves((state.multipliers, state.hessian))
+    finite = jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in reused])
+    return jnp.all(finite) & healthy & ~state.restoration.active
+
+
+def _unrelaxed(problem: Problem, state: SLSQPState) -> Pair:
+    """The working set, with the rows that were relaxed made active again."""
+    side, rows = state.working_set
+    return Pair(side, jnp.where((rows < 0) & ~problem.is_equality, rows, 0))
+
+
+def _describe(state: SLSQPState) -> str:
+    *batch, n = state.point.x.shape
+    m_ineq = state.multipliers.shape[-1] - state.m_eq
+    return (
+        f"{f'a batch {tuple(batch)} of ' if batch else ''}{n} {state.point.x.dtype} "
+        f"variables, {state.m_eq} equalities and {m_ineq} inequalities"
+    )
+
+
+def _shapes(tree: PyTree) -> tuple:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+
+def _check_fit(cold: SLSQPState, earlier: SLSQPState) -> None:
+    if _describe(cold) != _describe(earlier):
+        raise ValueError(
+            f"`options['warm_start']` is the state of {_describe(earlier)}, but this "
+            f"problem has {_describe(cold)}. Pass the state of a matching solve, or "
+            "leave it out."
+        )
+    if _shapes(cold.hessian) != _shapes(earlier.hessian):
+        raise ValueError(
+            "`options['warm_start']` holds a different kind of Hessian model from this "
+            "solver's. Use the same `hessian` or `LBFGSConfig.memory` for both solves, "
+            "or leave it out."
+        )
