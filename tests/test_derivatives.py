@@ -308,12 +308,29 @@ def test_objective_and_aux_with_a_supplied_gradient():
     assert_close(jax.jit(jax.jacfwd(outputs))(2.0), [12, 12])
 
 
+class Delegating(optx.AbstractMinimiser):
+    solver: SLSQP
+    rtol, atol, norm = 1e-6, 1e-6, staticmethod(optx.max_norm)
+
+    def init(self, *arguments):
+        return self.solver.init(*arguments)
+
+    def step(self, *arguments):
+        return self.solver.step(*arguments)
+
+    def terminate(self, *arguments):
+        return self.solver.terminate(*arguments)
+
+    def postprocess(self, *arguments):
+        return self.solver.postprocess(*arguments)
+
+
 def test_what_cannot_be_differentiated_is_refused():
     def fn(x, t):
         return (x - t) ** 2
 
     def wrapped(t):
-        return optx.minimise(fn, optx.BestSoFarMinimiser(SLSQP()), 1.0, t).value
+        return optx.minimise(fn, Delegating(SLSQP()), 1.0, t).value
 
     def by_hand(t):
         state = SLSQP().init(
@@ -321,7 +338,7 @@ def test_what_cannot_be_differentiated_is_refused():
         )
         return state.point.f
 
-    with pytest.raises(RuntimeError, match="inside `BestSoFarMinimiser`"):
+    with pytest.raises(RuntimeError, match="inside `Delegating`"):
         jax.eval_shape(jax.grad(wrapped), 0.0)
     with pytest.raises(RuntimeError, match="steps of `SLSQP` cannot be"):
         jax.eval_shape(jax.jacfwd(by_hand), 0.0)

@@ -143,6 +143,72 @@ def test_too_large_a_problem_is_refused_before_allocation():
         trace(config=sj.SLSQPConfig(memory_limit=100))
 
 
+def test_the_memory_limit_counts_an_m_by_m_matrix_only_if_it_is_formed():
+    tall = dict(ineq_constraint_fn=lambda x, _: jnp.tile(x, 10_000))
+    trace(inner_solver=sj.HRInexactSTCG(sj.ProjectedCGCraig()), **tall)
+    with pytest.raises(ValueError, match="30,000 x 30,000"):
+        trace(inner_solver=sj.ProjectedCGCholesky(), **tall)
+
+
+def configured(group, inner_solver=None, make=SLSQP, **settings):
+    config = sj.SLSQPConfig(**{group: GROUPS[group](**settings)})
+    return make(config=config, inner_solver=inner_solver)
+
+
+@pytest.mark.parametrize(
+    "group, unused, others, remedy",
+    [
+        ("lpeca", dict(use_lp=True), {}, dict(method="lpeca")),
+        ("lpeca", dict(sigma=0.5), {}, dict(method="lpeca_init")),
+        ("proximal", dict(mu_min=1e-3), {}, dict(tau=0.5)),
+        ("preconditioner", dict(diagonal_n_probes=3), {}, dict(type="diagonal")),
+        ("preconditioner", dict(type="diagonal"), dict(enabled=False), {}),
+        ("tolerance", dict(divergence_patience=9), dict(divergence_factor=np.inf), {}),
+        ("qp", dict(ping_pong_threshold=200), {}, dict(max_iter=300)),
+        ("qp", dict(max_cg_iter=5), dict(inner_solver=sj.MinresQLPSolver()), {}),
+        ("qp", dict(max_cg_iter=5), dict(inner_solver=sj.ProjectedCGCraig(9)), {}),
+        (
+            "adaptive_cg",
+            dict(enabled=True),
+            dict(inner_solver=sj.MinresQLPSolver()),
+            {},
+        ),
+        (
+            "adaptive_cg",
+            dict(use_inexact_stationarity=True),
+            dict(make=SLSQP.kraft),
+            {},
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_setting_without_effect_is_warned_about(group, unused, others, remedy):
+    with pytest.warns(match=f"`config.{group}.{min(unused)}` has no effect") as caught:
+        configured(group, **unused, **others)
+    assert [warning.filename for warning in caught] == [__file__]
+    configured(group, **unused, **remedy)
+
+
+def test_settings_that_others_override_are_warned_about():
+    with pytest.warns(match="`inner_solver.cg_tol` has no effect"):
+        configured("adaptive_cg", sj.ProjectedCGCholesky(cg_tol=1e-3), enabled=True)
+    with pytest.warns(match="`inner_solver.inner.max_cg_iter` has no effect"):
+        SLSQP(inner_solver=sj.HRInexactSTCG(sj.ProjectedCGCraig(9), max_cg_iter=5))
+    with pytest.warns(match="`config.tolerance.max_steps` has no effect .* 256"):
+        trace(config=sj.SLSQPConfig(tolerance=sj.ToleranceConfig(max_steps=1000)))
+
+
+def test_the_autodiff_mode_is_checked_and_suggested():
+    def doubled(x, _):
+        return jax.lax.while_loop(lambda v: v < 5, lambda v: 2 * v, x)
+
+    with pytest.raises(ValueError, match="autodiff_mode'.` must be 'bwd' or 'fwd'"):
+        optx.minimise(doubled, SLSQP(), 1.0, options={"autodiff_mode": "forward"})
+    with pytest.raises(ValueError, match="'autodiff_mode': 'fwd'"):
+        optx.minimise(doubled, SLSQP(), 1.0)
+    assert SLSQP().blank_state(doubled, 1.0).done
+
+
 def test_get_diagnostics_wants_the_state():
     with pytest.raises(TypeError, match="state"):
         sj.get_diagnostics({})

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._common.arrays import Scalar, dot
 from .._common.results import is_successful
+from .._problem.autodiff import Mode
 from .._problem.problem import make_problem
 from .._solver.stats import optimum_stats
 from .equations import KKTMatrix, Unknowns, residual
@@ -34,6 +35,7 @@ class Inputs(NamedTuple):
     fn: Callable
     y0: PyTree
     args: PyTree
+    mode: Mode
 
 
 def constant(tree: PyTree) -> PyTree:

@@ -51,6 +51,12 @@ def positive_or(
     return jnp.where((a > 0) & (a < jnp.inf), a, default)
 
 
+def placeholder() -> float:
+    """What marks an entry of a healthy solve's output that has no value: NaN, or
+    infinity where `jax_debug_nans` would take that for a fault."""
+    return jnp.inf if jax.config.jax_debug_nans else jnp.nan  # pyright: ignore
+
+
 def scatter(like: Float[Array, " n"]) -> Float[Array, " n"]:
     """A fixed vector with no symmetry, of entries between 1/2 and 1 in magnitude."""
     hashed = (jnp.arange(like.size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)

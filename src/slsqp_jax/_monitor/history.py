@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._common.arrays import placeholder
+
 # Each column, and the step's figure that fills it.
 _COLUMNS = {
     "step": "step",
@@ -19,13 +21,13 @@ _COLUMNS = {
 
 
 class History(eqx.Module):
-    """A ring of rows, NaN until written. Step 0 is the start."""
+    """A ring of rows, `placeholder()` until written. Step 0 is the start."""
 
     rows: Float[Array, "*batch length columns"]
 
     @classmethod
     def empty(cls, steps: int, dtype: Any) -> "History":
-        return cls(jnp.full((steps + 1, len(_COLUMNS)), jnp.nan, dtype))
+        return cls(jnp.full((steps + 1, len(_COLUMNS)), placeholder(), dtype))
 
     def add(self, figures: dict[str, Array]) -> "History":
         row = jnp.stack([figures[k].astype(self.rows.dtype) for k in _COLUMNS.values()])

@@ -1,5 +1,6 @@
 """The caller's problem as flat arrays.
 
 Read `problem`. `pytrees` and `bounds` flatten its inputs, and `scaling` measures its
-units. `differences` serves functions that JAX cannot differentiate.
+units. `autodiff` chooses JAX's mode, and `differences` serves functions that JAX cannot
+differentiate.
 """

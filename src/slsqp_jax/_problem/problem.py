@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._common.arrays import Flag, Scalar, dot, matmul
 from .._linalg.matrices import Jacobian
+from .autodiff import Mode, hessian_product, jacobian_and_value
 from .bounds import flatten_bounds
 from .pytrees import Layout, flatten, flatten_gradient, flatten_jacobian
 
@@ -52,6 +53,7 @@ class Objective(eqx.Module):
     hvp_fn: Callable | None
     args: PyTree
     layout: Layout = eqx.field(static=True)
+    mode: Mode = eqx.field(static=True)
 
     def value(self, x: Float[Array, " n"]) -> tuple[Scalar, PyTree]:
         f, aux = self.fn(self.layout.restore(x), self.args)
@@ -60,9 +62,15 @@ class Objective(eqx.Module):
     def linearise(
         self, x: Float[Array, " n"]
     ) -> tuple[tuple[Scalar, PyTree], Float[Array, " n"]]:
-        if self.grad_fn is None:
-            return jax.value_and_grad(self.value, has_aux=True)(x)
-        return self.value(x), self.gradient(x)
+        if self.grad_fn is not None:
+            return self.value(x), self.gradient(x)
+
+        def value(x: Float[Array, " n"]) -> tuple[Scalar, tuple[Scalar, PyTree]]:
+            f, aux = self.value(x)
+            return f, (f, aux)
+
+        gradient, values = jacobian_and_value(value, x, self.mode)
+        return values, gradient
 
     def gradient(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         if self.grad_fn is None:
@@ -72,7 +80,7 @@ class Objective(eqx.Module):
 
     def hvp(self, x: Float[Array, " n"], v: Float[Array, " n"]) -> Float[Array, " n"]:
         if self.hvp_fn is None:
-            return _derivative_of_gradient(self.gradient, x, v)
+            return hessian_product(self.gradient, x, v)
         product = self.hvp_fn(self.layout.restore(x), self.layout.restore(v), self.args)
         return flatten_gradient("obj_hvp_fn", product, self.layout, x.dtype)
 
@@ -87,6 +95,7 @@ class Constraint(eqx.Module):
     args: PyTree
     layout: Layout = eqx.field(static=True)
     rows: Layout = eqx.field(static=True)
+    mode: Mode = eqx.field(static=True)
 
     def value(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
         values = None if self.fn is None else self.fn(self.layout.restore(x), self.args)
@@ -100,15 +109,10 @@ class Constraint(eqx.Module):
         if self.jac_fn is not None:
             return self.value(x), self.jacobian(x)
 
-        def by(mode: Callable) -> tuple[Array, Array]:
-            return mode(lambda x: (self.value(x),) * 2, has_aux=True)(x)[::-1]
-
-        if self.rows.size < x.size:
-            return by(jax.jacrev)
-        try:
-            return by(jax.jacfwd)
-        except (TypeError, NotImplementedError):  # A `custom_vjp` has no forward mode.
-            return by(jax.jacrev)
+        jacobian, values = jacobian_and_value(
+            lambda x: (self.value(x),) * 2, x, self.mode, self.rows.size
+        )
+        return values, jacobian
 
     def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "k n"]:
         if self.jac_fn is None:
@@ -121,15 +125,19 @@ class Constraint(eqx.Module):
     ) -> Float[Array, " n"]:
         """The gradient of weights . c."""
         if self.jac_fn is None and 0 < self.rows.size < x.size:
-            return jax.grad(lambda x: dot(weights, self.value(x)))(x)
+            return jacobian_and_value(
+                lambda x: (dot(weights, self.value(x)), None), x, self.mode
+            )[0]
         return matmul(weights, self.jacobian(x))
 
     def hvp(
         self, x: Float[Array, " n"], weights: Float[Array, " k"], v: Float[Array, " n"]
     ) -> Float[Array, " n"]:
         """The Hessian of weights . c, times v."""
+        if self.rows.size == 0:
+            return jnp.zeros_like(v)
         if self.hvp_fn is None:
-            return _derivative_of_gradient(lambda x: self.gradient(x, weights), x, v)
+            return hessian_product(lambda x: self.gradient(x, weights), x, v)
         return matmul(weights, self.row_products(x, v))
 
     def row_products(
@@ -143,12 +151,6 @@ class Constraint(eqx.Module):
     def _matrix(self, source: str, blocks: PyTree, dtype: Any) -> Float[Array, "k n"]:
         name = f"{self.kind}_{source}"
         return flatten_jacobian(name, blocks, self.rows, self.layout, dtype)
-
-
-def _derivative_of_gradient(
-    gradient: Callable, x: Float[Array, " n"], v: Float[Array, " n"]
-) -> Float[Array, " n"]:
-    return jax.jvp(gradient, (x,), (v,))[1]
 
 
 class Problem(eqx.Module):
@@ -244,7 +246,9 @@ def working_dtype(layout: Layout) -> Any:
     return min(layout.dtypes, key=lambda dtype: dtype.itemsize)
 
 
-def _constraint(kind: str, spec: Any, y: PyTree, args: PyTree) -> Constraint:
+def _constraint(
+    kind: str, spec: Any, y: PyTree, args: PyTree, mode: Mode
+) -> Constraint:
     fn = getattr(spec, f"{kind}_constraint_fn")
     stated = getattr(spec, f"n_{kind}_constraints")
     if fn is None:
@@ -262,18 +266,20 @@ def _constraint(kind: str, spec: Any, y: PyTree, args: PyTree) -> Constraint:
             f"{rows.size} values. Correct the count, or leave it out."
         )
     jac_fn, hvp_fn = getattr(spec, f"{kind}_jac_fn"), getattr(spec, f"{kind}_hvp_fn")
-    return Constraint(kind, fn, jac_fn, hvp_fn, args, Layout.of(y), rows)
+    return Constraint(kind, fn, jac_fn, hvp_fn, args, Layout.of(y), rows, mode)
 
 
-def make_problem(spec: Any, fn: Callable, y: PyTree, args: PyTree) -> Problem:
+def make_problem(
+    spec: Any, fn: Callable, y: PyTree, args: PyTree, mode: Mode = "bwd"
+) -> Problem:
     """The problem that `fn` and the constructor arguments in `spec` pose on `y`."""
     y = jax.tree.map(jnp.asarray, y)
     layout = Layout.of(y)
     lower, upper = flatten_bounds(spec.bounds, layout, working_dtype(layout))
     return Problem(
-        Objective(fn, spec.obj_grad_fn, spec.obj_hvp_fn, args, layout),
-        _constraint("eq", spec, y, args),
-        _constraint("ineq", spec, y, args),
+        Objective(fn, spec.obj_grad_fn, spec.obj_hvp_fn, args, layout, mode),
+        _constraint("eq", spec, y, args, mode),
+        _constraint("ineq", spec, y, args, mode),
         lower,
         upper,
     )

@@ -31,7 +31,7 @@ def assemble(solver: Any, problem: Problem) -> Method:
     config, elastic = solver.config, solver.qp_solver is None
     hessian = solver.hessian or _default_hessian(config, problem.layout.size, elastic)
     krylov = choose_krylov(solver.inner_solver, config)
-    check_memory(problem, hessian, elastic, krylov is not None, config.memory_limit)
+    check_memory(problem, hessian, elastic, krylov, config.memory_limit)
     search = ArcSearch(config.line_search.max_steps, config.line_search.armijo_c1)
     test, supervisor = _termination(solver.termination, config, elastic)
     # Kraft's rule stops without a last look at the multipliers.

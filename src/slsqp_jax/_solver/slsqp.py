@@ -31,6 +31,7 @@ from .assembly import assemble
 from .flat_keywords import refuse_keywords
 from .presets import kraft_keywords, opensqp_keywords
 from .stats import make_stats
+from .unused_settings import warn_about_settings
 from .validation import check_parts
 from .warm_start import blank_like, read_options, warm_start
 
@@ -158,9 +159,8 @@ class SLSQP(optx.AbstractMinimiser):
         return cls(**opensqp_keywords(keywords))
 
     def __check_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            if field.name.endswith("_fn"):
-                _check_type(self, field.name, Callable | None, "a function")
+        for name in FUNCTIONS:
+            _check_type(self, name, Callable | None, "a function")
         _check_type(self, "config", SLSQPConfig, "an `SLSQPConfig`")
         talker = bool | Callable | ProgressBar
         _check_type(
@@ -183,6 +183,7 @@ class SLSQP(optx.AbstractMinimiser):
                         f"function too, or leave `{name}` out."
                     )
         check_parts(self)
+        warn_about_settings(self)
 
     @property
     def rtol(self) -> float:
@@ -208,7 +209,8 @@ class SLSQP(optx.AbstractMinimiser):
     ) -> SLSQPState:
         """Evaluate the problem at `y`, projected into the bounds."""
         _check_sharding(y)
-        earlier, problem = read_options(options), make_problem(self, fn, y, args)
+        earlier, mode = read_options(options)
+        problem = make_problem(self, fn, y, args, mode)
         state = assemble(self, problem).init(problem, flatten(y, problem.lower.dtype))
         if earlier is not None:
             state = warm_start(problem, state, earlier)
@@ -238,7 +240,7 @@ class SLSQP(optx.AbstractMinimiser):
         tags: frozenset[object],
     ) -> tuple[PyTree, SLSQPState, PyTree]:
         """Take one step from the point in `state`; `y` gives only the layout."""
-        problem = make_problem(self, fn, y, args)
+        problem = make_problem(self, fn, y, args, read_options(options).autodiff_mode)
         state = _not_differentiable(assemble(self, problem).step(problem, state))
         return problem.layout.restore(state.point.x), state, state.point.aux
 
@@ -266,7 +268,8 @@ class SLSQP(optx.AbstractMinimiser):
         result: Result,
     ) -> tuple[PyTree, PyTree, dict[str, Any]]:
         """The solution, or after a failure the best point seen, with its figures."""
-        problem, best = make_problem(self, fn, y, args), state.progress.best
+        problem = make_problem(self, fn, y, args, read_options(options).autodiff_mode)
+        best = state.progress.best
         # The driver has reasons of its own to stop, such as its step limit.
         ours = state.done & (coarsen(state.result) == result)
         code = RESULTS.where(ours, state.result, RESULTS.promote(result))
@@ -274,6 +277,10 @@ class SLSQP(optx.AbstractMinimiser):
         method.monitor.close(state, code)
         stats = make_stats(problem, state, code, method.test)
         return problem.layout.restore(best.x), best.aux, stats
+
+
+# The fields that hold the caller's functions. A subclass may add others of any kind.
+FUNCTIONS = [f.name for f in dataclasses.fields(SLSQP) if f.name.endswith("_fn")]
 
 
 def pose(
@@ -300,7 +307,7 @@ def pose(
         return leaf if eqx.is_inexact_array(leaf) else leaf.astype(float)
 
     y = jax.tree.map(inexact, x)
-    problem = make_problem(solver, with_aux, y, args)
+    problem = make_problem(solver, with_aux, y, args, "either")
     return problem, flatten(y, problem.lower.dtype)
 
 

@@ -1,7 +1,7 @@
 """Starting a solve from the state of an earlier one."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,26 +9,37 @@ from jaxtyping import PyTree
 
 from .._common.arrays import Flag, select
 from .._common.results import RESULTS
+from .._problem.autodiff import Mode
 from .._problem.problem import Problem
 from .._qp.elastic.problem import Pair
 from .._sqp.state import SLSQPState
 
 
-def read_options(options: dict[str, Any] | None) -> SLSQPState | None:
-    """The state to start from, if `options` holds one."""
+class Options(NamedTuple):
+    """The `options` of `optimistix.minimise` that `SLSQP` takes."""
+
+    warm_start: SLSQPState | None = None
+    autodiff_mode: Mode = "bwd"
+
+
+def read_options(options: dict[str, Any] | None) -> Options:
     options = options or {}
-    if unknown := [key for key in options if key != "warm_start"]:
+    if unknown := [key for key in options if key not in Options._fields]:
         raise ValueError(
             f"`options` has the unknown key {unknown[0]!r}. `SLSQP` takes only "
-            "'warm_start' there; bounds and settings go to its constructor."
+            "'warm_start' and 'autodiff_mode' there; bounds and settings go to its "
+            "constructor."
         )
-    earlier = options.get("warm_start")
-    if not isinstance(earlier, SLSQPState | None):
+    if not isinstance(earlier := options.get("warm_start"), SLSQPState | None):
         raise TypeError(
             "`options['warm_start']` must be the state of an `SLSQP` solve, not "
             f"{type(earlier).__name__}. Pass `sol.state`."
         )
-    return earlier
+    if (mode := options.get("autodiff_mode", "bwd")) not in ("bwd", "fwd"):
+        raise ValueError(
+            f"`options['autodiff_mode']` must be 'bwd' or 'fwd', not {mode!r}."
+        )
+    return Options(earlier, mode)
 
 
 def blank_like(shapes: SLSQPState) -> SLSQPState:
