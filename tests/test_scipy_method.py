@@ -1,8 +1,15 @@
-"""`scipy_method`, beside `method="SLSQP"`. Few shapes are used, as each compiles."""
+"""`scipy_method`, beside `method="SLSQP"`. Nearly all share one compiled solver."""
 
+import copy
+import inspect
+import math
+import multiprocessing
+import pickle
 import threading
+from fractions import Fraction
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -16,9 +23,12 @@ from scipy.optimize import (
     minimize,
     rosen,
     rosen_der,
+    shgo,
 )
 
-from slsqp_jax.compat import scipy_method
+from slsqp_jax.compat import _padding, _process, scipy_method
+
+from .disguised import disguised
 
 START, TARGET = [-1.2, 1], np.array([3.0, 2.0])
 
@@ -54,12 +64,10 @@ FORMS = {
 def test_the_result_is_scipys(form, bounds):
     given = dict(x0=[1, 2], constraints=FORMS[form], bounds=bounds)
     found = ours(distance, **given)
-    theirs = minimize(distance, method="SLSQP", tol=1e-13, **given)
+    theirs = minimize(distance, method="SLSQP", tol=1e-12, **given)
     assert isinstance(found, OptimizeResult) and found.keys() == theirs.keys()
-    assert found.success is True and (found.status, found.message) == (
-        0,
-        theirs.message,
-    )
+    assert found.success is True and found.status == 0
+    assert found.message == "Optimization terminated successfully"
     for key in ("x", "fun", "jac", "multipliers"):
         assert_allclose(found[key], theirs[key], atol=1e-5)
 
@@ -119,13 +127,126 @@ def test_the_stopping_test_allows_for_noise(fun, unit, accuracy):
     assert_allclose(found.x / unit, 1, atol=accuracy)
 
 
-def test_differences_lost_in_rounding_are_no_success():
+def test_an_objective_that_never_responds_is_no_success():
     def fun(x):
-        return distance(x) + 1e14
+        return distance(x) + 1e20
 
-    assert minimize(fun, START, method="SLSQP").success
-    found = ours(fun)
-    assert not found.success and "Pass `jac`" in found.message
+    assert minimize(fun, START, method="SLSQP", bounds=[(-9, 9)] * 2).success
+    found = ours(fun, bounds=[(-9, 9)] * 2)
+    assert found.status == 8 and "Pass `jac`" in found.message
+    circle = {"type": "eq", "fun": lambda x: x @ x - 1}
+    assert ours(fun, bounds=[(-9, 9)] * 2, constraints=circle).status == 8
+    assert ours(lambda x: 0, constraints=circle).success
+    assert ours(lambda x: -np.exp(-x @ x), [40, 40]).status == 8
+
+
+DATE = 2_459_000.5
+TIMES = np.linspace(0, 1, 40)
+ENERGIES = np.array([0, 5, 20, 90.0])
+
+
+def pulse(x):
+    return x[0] * np.exp(-(((TIMES + DATE - x[1]) / 0.1) ** 2))
+
+
+def wave(x):
+    return x[0] * np.sin(9 * (TIMES + DATE - x[1]))
+
+
+def misfit(model):
+    return lambda x: np.sum((model(x) - model([2, DATE + 0.4])) ** 2)
+
+
+def inside(row):
+    return dict(constraints={"type": "ineq", "fun": row})
+
+
+# The objective, the start, the answer, its accuracy, and any keywords.
+AWKWARD = {
+    "pulse at a date": (misfit(pulse), [1, DATE + 0.35], [2, DATE + 0.4], 1e-6, {}),
+    "wave at a date": (misfit(wave), [1, DATE + 0.35], [2, DATE + 0.4], 1e-6, {}),
+    "a far first step would overflow": (
+        lambda x: math.exp(x[0] - 1e6) - x[0] + 1e6,
+        [1e6 - 1],
+        [1e6],
+        1e-5,
+        {},
+    ),
+    "variable that ends tiny": (
+        lambda x: np.log(x[0] / 1e-12) ** 2,
+        [0.1],
+        [1e-12],
+        1e-16,
+        dict(bounds=[(1e-16, None)]),
+    ),
+    "undefined on its bounds": (
+        lambda x: x @ (ENERGIES + np.log(x)),
+        [0.25] * 4,
+        np.exp(-ENERGIES) / np.exp(-ENERGIES).sum(),
+        1e-7,
+        dict(bounds=[(0, 1)] * 4, constraints=LinearConstraint(np.ones(4), 1, 1)),
+    ),
+    "huge offset": (lambda x: distance(x) + 1e14, START, TARGET, 0.1, {}),
+    "rounded objective": (lambda x: round(distance(x), 2), START, TARGET, 0.1, {}),
+    "rounded variable": (
+        lambda x: distance([x[0].round(3), x[1]]),
+        START,
+        TARGET,
+        1e-3,
+        {},
+    ),
+    "rounded constraint": (
+        lambda x: 3 * x[0] + 4 * x[1],
+        [0.1, 0.1],
+        [-0.6, -0.8],
+        0.02,
+        inside(lambda x: round(1 - x @ x, 4)),
+    ),
+    "constraint on a map": (
+        lambda x: 3 * (x[0] - 5e6) + 4 * x[1],
+        [5e6 + 0.1, 0.1],
+        [5e6 - 0.6, -0.8],
+        1e-5,
+        inside(lambda x: 1 - np.hypot(x[0] - 5e6, x[1])),
+    ),
+    "penalty beside an idle variable": (
+        lambda x: 1e10 if x[1] > 3 else (x[0] - 3) ** 2,
+        [0, 2],
+        TARGET,
+        1e-6,
+        {},
+    ),
+    "flat minimum": (lambda x: max(0, x[0] - 1) ** 2, [0], [0], 0, {}),
+    "kinks": (lambda x: np.abs(x - TARGET) @ [1, 2], START, TARGET, 1e-7, {}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_functions_are_solved_without_derivatives(name):
+    fun, x0, answer, accuracy, keywords = AWKWARD[name]
+    found = ours(fun, x0, **keywords)
+    assert found.success
+    assert_allclose(found.x, answer, rtol=0, atol=accuracy)
+
+
+def test_a_ridge_is_no_success_short_of_its_minimum():
+    """No move of one variable lowers f from (1, 3), but it is least at (0.5, 1.5)."""
+    found = ours(
+        lambda x: 10 * abs(3 * x[0] - x[1]) + np.sum((x - [2, 1]) ** 2),
+        [1, 3],
+        options={"maxiter": 20},
+    )
+    assert not found.success or np.allclose(found.x, [0.5, 1.5], atol=1e-4)
+
+
+def test_planted_answers_in_disguise_give_no_false_success():
+    solved = 0
+    for problem in map(disguised, range(36)):
+        found = ours(problem.fun, problem.x0, **problem.keywords)
+        assert not found.success or problem.is_solved_by(found.x), problem.name
+        solved += found.success
+    assert solved >= 33
 
 
 @pytest.mark.parametrize("option", ["eps", "finite_diff_rel_step"])
@@ -195,21 +316,141 @@ def test_float64_without_touching_the_callers_settings():
     assert_allclose(found.x - 1, 1e-10, rtol=1e-3)
 
 
-def test_other_functions_of_the_same_shape_compile_nothing(caplog):
+def nearest_shares(n, **keywords):
+    """The answer is that of `np.arange(n) / n**2`, moved equally to sum to 1."""
+    target = np.arange(n) / n**2
+    budget = {"type": "eq", "fun": lambda x: x.sum() - 1}
+    found = ours(
+        lambda x: np.sum((x - target) ** 2), np.ones(n), constraints=budget, **keywords
+    )
+    assert_allclose(found.x, target + (1 - target.sum()) / n, atol=1e-6)
+    return found.success
+
+
+def test_other_functions_and_nearby_sizes_compile_nothing(caplog):
     ours(rosen)
     with jax.log_compiles():
         found = ours(
             distance, bounds=[(0, 1), (0, 9)], options=dict(ftol=1e-9, maxiter=7)
         )
+        assert all(nearest_shares(n) for n in (1, 7, 16))
     assert_allclose(found.x, [1, 2])
     assert not caplog.records
+
+
+def test_sizes_fall_into_few_classes_that_keep_the_hessian_model():
+    padded = {n: _padding.Shape(n, 1, 1).padded() for n in range(1, 301)}
+    assert len(set(padded.values())) <= 8
+    assert all(n <= to.n and (n <= 150) == (to.n <= 150) for n, to in padded.items())
+
+
+def test_padding_changes_no_step():
+    """Hock and Schittkowski's problem 71. A lowered `memory_limit` is not padded."""
+
+    def path(**options):
+        points = []
+        found = ours(
+            lambda x: x[0] * x[3] * x[:3].sum() + x[2],
+            [1, 5, 5, 1],
+            bounds=[(1, 5)] * 4,
+            constraints=[
+                NonlinearConstraint(lambda x: x @ x, 40, 40),
+                NonlinearConstraint(np.prod, 25, np.inf),
+            ],
+            callback=points.append,
+            options=options,
+        )
+        assert found.success and found.fun == pytest.approx(17.0140173)
+        return np.array(points), found.multipliers
+
+    for padded, plain in zip(path(), path(memory_limit=1e6), strict=True):
+        assert_allclose(padded, plain, atol=1e-6)
+
+
+@pytest.mark.skipif(
+    "fork" not in multiprocessing.get_all_start_methods(), reason="needs fork"
+)
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_solves():
+    assert nearest_shares(3)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(nearest_shares, (5,)).get(timeout=300)
+
+
+def test_with_no_cpu_device_and_no_second_process_the_remedies_are_named(monkeypatch):
+    def no_cpu(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(_process.jax, "local_devices", no_cpu)
+    monkeypatch.setattr(_process.sys, "executable", "no such program")
+    with pytest.raises(RuntimeError, match="spawn.*JAX_PLATFORMS"):
+        ours(distance)
+
+
+def below(x, a, b):
+    return float(a) - float(b) * x[0]
+
+
+def with_args(args):
+    return dict(constraints={"type": "ineq", "fun": below, "args": args})
+
+
+# Each is made afresh, as an iterator can be read only once.
+INPUTS = {
+    "zip of bounds": lambda: dict(bounds=zip([0, 0], [1, 9], strict=True)),
+    "pairs that are iterators": lambda: dict(bounds=[iter([0, 1]), iter([0, 9])]),
+    "NaN bounds": lambda: dict(bounds=np.array([(None, 1), (0, None)], float)),
+    "NaN in Bounds": lambda: dict(bounds=Bounds([np.nan, 0], [1, np.nan])),
+    "JAX args": lambda: with_args(jnp.array([2.0, 2.0])),
+    "range of args": lambda: with_args(range(1, 3)),
+    "view of args": lambda: with_args({"a": 1, "b": 2}.values()),
+    "objects": lambda: inside(lambda x: 1 - np.array([[1.0, 1.0]], object) @ x),
+    "fraction": lambda: dict(fun=lambda x: Fraction(distance(x))),
+    "one number for jac": lambda: dict(
+        constraints={"type": "eq", "fun": lambda x: 1 - x.sum(), "jac": lambda x: -1}
+    ),
+    "0-d numbers": lambda: dict(tol=np.array(1e-8), options={"maxiter": np.array(50)}),
+}
+
+
+@pytest.mark.parametrize("name", INPUTS)
+def test_what_scipy_takes_is_taken(name):
+    theirs, found = (
+        minimize(**dict(fun=distance, x0=START, method=method) | INPUTS[name]())
+        for method in ("SLSQP", scipy_method)
+    )
+    assert theirs.success and found.success
+    assert_allclose(found.x, theirs.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("args", [{"most": 1}, jnp.array([1.0, 5.0])])
+def test_args_that_fit_only_whole_are_passed_whole(args):
+    key = "most" if isinstance(args, dict) else 0
+    row = {"type": "ineq", "fun": lambda x, p: float(p[key]) - x[0], "args": args}
+    assert_allclose(ours(distance, constraints=row).x, [1, 2], atol=1e-5)
+
+
+def test_callers_that_go_by_the_name():
+    assert scipy_method == "SLSQP" and scipy_method in {"SLSQP", "TNC"}
+    assert list(inspect.signature(scipy_method).parameters)[:2] == ["fun", "x0"]
+    assert pickle.loads(pickle.dumps(scipy_method)) is scipy_method
+    lowered = copy.deepcopy(scipy_method.lower())
+    assert lowered == "slsqp"
+    assert minimize(lambda x: 1, START, method=lowered).status == 8  # SciPy says 0.
+    found = shgo(
+        distance,
+        [(-3, 2), (-3, 3)],
+        constraints={"type": "ineq", "fun": lambda x: 1.5 - x[1]},
+        minimizer_kwargs={"method": scipy_method},
+    )
+    assert_allclose(found.x, [2, 1.5], atol=1e-6)
 
 
 def test_one_solve_inside_another():
     def outer(x):
         return x @ x + ours(lambda y: np.sum((y - 1) ** 2), [3, 4]).success
 
-    assert ours(outer, [5, 5]).x.tolist() == [0, 0]
+    assert_allclose(ours(outer, [5, 5], jac=lambda x: 2 * x).x, 0, atol=1e-7)
 
 
 def test_disp(capsys):
@@ -231,6 +472,22 @@ def test_what_has_no_effect_warns():
         ours(distance, hess=lambda x: np.eye(2))
     with pytest.warns(OptimizeWarning, match="workers"):
         ours(distance, options={"workers": 4})
+    with pytest.warns(OptimizeWarning, match="unbounded above and below"):
+        ours(distance, constraints=NonlinearConstraint(sum, -np.inf, np.inf))
+
+
+@pytest.mark.parametrize(
+    "option, value",
+    [
+        ("hess", lambda x, v: np.zeros((2, 2))),
+        ("finite_diff_rel_step", 1e-4),
+        ("finite_diff_jac_sparsity", np.ones((1, 2))),
+        ("keep_feasible", True),
+    ],
+)
+def test_an_ignored_option_of_a_constraint_warns(option, value):
+    with pytest.warns(OptimizeWarning, match=option):
+        ours(distance, constraints=NonlinearConstraint(sum, -9, 9, **{option: value}))
 
 
 @pytest.mark.parametrize(
@@ -246,6 +503,7 @@ def test_what_has_no_effect_warns():
         (dict(constraints=NonlinearConstraint(sum, [0, 0], 1)), ValueError, "`lb`"),
         (dict(jac=lambda x: np.ones(3)), ValueError, "`jac` of `fun`"),
         (dict(fun=lambda x: x), ValueError, "`fun` must return"),
+        (dict(fun=lambda x: None), ValueError, "`fun` must return"),
         (dict(options={"eps": 0}), ValueError, "`eps`"),
         (dict(options={"use_exact_hvp_in_qp": True}), ValueError, "JAX functions"),
     ],

@@ -11,12 +11,15 @@ from jaxtyping import Array, Float, PyTree
 
 from .._common.arrays import epsilon, scatter
 from .._common.checks import check_number
-from .._problem.differences import Function, Stencil
+from .._problem.differences.derivative import Calibration, Domain, five_point
+from .._problem.differences.function import Function
 from .._problem.problem import Constraint, Problem
 from .._solver.slsqp import SLSQP, pose
 from .names import name_entry
 
 _SHOWN = 5
+# The error of a difference is an estimate, and a false alarm is worse than a near miss.
+_MARGIN = 4
 
 
 class Mismatch(NamedTuple):
@@ -103,7 +106,8 @@ def check_derivatives(
         `*_hvp_fn`.
     - `x`: the point, which is projected into the bounds.
     - `method`: `"ad"` for JAX; `"fd"` for finite differences inside the bounds, which
-        take 4 n calls; or `"auto"` for JAX wherever it can differentiate the function.
+        take 4 n calls or more; or `"auto"` for JAX wherever it can differentiate the
+        function.
     - `rtol`: the relative error allowed in an entry, beside the error of the reference.
         Unset, it is 1e-6, or 1e-3 in float32.
     """
@@ -211,33 +215,25 @@ def _reference(
 def _differences(
     problem: Problem, x: Float[Array, " n"], claim: _Claim
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Second-order differences at two steps, whose disagreement measures their
-    error."""
-    start, lower, upper = (np.asarray(a) for a in (x, problem.lower, problem.upper))
+    """The derivative by finite differences, and its error."""
+    start = np.asarray(x)
+    lower, upper = (np.asarray(side, float) for side in (problem.lower, problem.upper))
 
     def compiled(x: np.ndarray, fn: Callable = jax.jit(claim.fn)) -> Array:  # noqa: B008
         return fn(x.astype(start.dtype))
 
     if claim.direction is None:
-        function, origin = Function(claim.argument, compiled, None, ()), start
-        stencil = Stencil(
-            lower, upper, None, None, True, np.where(start == 0, 1, np.abs(start))
-        )
+        fn, origin = compiled, start.astype(float)
+        domain = Domain.around(origin, lower, upper)
     else:
         v, origin = np.asarray(claim.direction), np.zeros(1)
-        function = Function(
-            claim.argument,
-            lambda t: compiled(np.clip(start + t * v, lower, upper)),
-            None,
-            (),
-        )
-        stencil = Stencil(origin, origin + 1, None, None, True, 1.0)
-    origin = origin.astype(float)
+        domain = Domain.around(origin, origin, origin + 1)
+
+        def fn(x: np.ndarray) -> Array:
+            return compiled(np.clip(start + x * v, lower, upper))
+
+    function = Function(claim.argument, fn, None, ())
     values = function.values(origin)
-    fine, coarse = (
-        function.linearise(origin, values, stencil._replace(stretch=k)) for k in (1, 4)
-    )
-    error = 4 * fine.rounding + np.abs(fine.jacobian - coarse.jacobian)
-    return fine.jacobian, np.where(
-        (stencil.lower == stencil.upper)[None, :], np.inf, error
-    )
+    found, _ = five_point(function, origin, values, domain, Calibration())
+    error = _MARGIN * found.error
+    return found.jacobian, np.where(domain.lower == domain.upper, np.inf, error)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import warnings
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import jax
@@ -26,8 +28,9 @@ _MODES = {
 
 
 def status_and_message(code: Any) -> tuple[int, str]:
-    status, message = _MODES.get(name_of(code), (8, None))
-    return status, message or RESULTS[code]
+    """`code` is a member of `RESULTS`, or its number."""
+    status, message = _MODES.get(name := name_of(code), (8, None))
+    return status, message or RESULTS[getattr(RESULTS, name)]
 
 
 def print_summary(status: int, message: str, fun: Any, *counts: Any) -> None:
@@ -42,22 +45,12 @@ def print_summary(status: int, message: str, fun: Any, *counts: Any) -> None:
 def read_bounds(bounds: Any, n: int) -> Bounds:
     if isinstance(bounds, Bounds):
         return bounds
-    if isinstance(bounds, scipy.optimize.Bounds):
-        sides = [
-            _side(list(np.ravel(bounds.lb)), -np.inf),
-            _side(list(np.ravel(bounds.ub)), np.inf),
-        ]
-    elif bounds is None or len(bounds) == 0:
+    if bounds is None:
         return Bounds()
-    elif not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in bounds[:1]):
-        raise ValueError(
-            "`bounds` must be (min, max) pairs, or a `scipy.optimize.Bounds`."
-        )
-    elif isinstance(bounds, jax.Array):
-        sides = [bounds[:, 0], bounds[:, 1]]
-    else:
-        lower, upper = zip(*bounds, strict=True)
-        sides = [_side(list(lower), -np.inf), _side(list(upper), np.inf)]
+    lower, upper = _columns(bounds)
+    if len(lower) == 0:
+        return Bounds()
+    sides = _side(lower, -np.inf), _side(upper, np.inf)
     if any(len(side) not in (1, n) for side in sides):
         raise ValueError(
             f"`bounds` has {max(map(len, sides))} entries, but `x0` has {n}. Give one "
@@ -66,11 +59,38 @@ def read_bounds(bounds: Any, n: int) -> Bounds:
     return Bounds(*(side[0] if len(side) == 1 else side for side in sides))
 
 
-def _side(entries: list, open_end: float) -> Any:
-    """Each entry is `None`, a number or a one-element array."""
-    xp = jnp if any(isinstance(entry, Tracer) for entry in entries) else np
-    numbers = (open_end if entry is None else entry for entry in entries)
-    return xp.asarray([xp.asarray(number, float).reshape(()) for number in numbers])
+def _columns(bounds: Any) -> tuple[Any, Any]:
+    """The lower bounds and the upper bounds."""
+    if isinstance(bounds, scipy.optimize.Bounds):
+        return np.ravel(bounds.lb), np.ravel(bounds.ub)
+    if isinstance(bounds, jax.Array | np.ndarray) and bounds.shape[1:] == (2,):
+        array = bounds if isinstance(bounds, Tracer) else np.asarray(bounds)
+        return array[:, 0], array[:, 1]
+    try:
+        lower, upper = list(zip(*bounds, strict=True)) or ((), ())
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "`bounds` must be (min, max) pairs, or a `scipy.optimize.Bounds`."
+        ) from error
+    return lower, upper
+
+
+def _side(entries: Any, open_end: float) -> Any:
+    """Each entry is a number or a one-element array. `None` and NaN are open."""
+    if isinstance(entries, Tracer):
+        xp, side = jnp, entries.astype(float)
+    else:
+        xp = jnp if any(isinstance(entry, Tracer) for entry in entries) else np
+        numbers = (open_end if entry is None else entry for entry in entries)
+        side = xp.asarray([xp.asarray(number, float).reshape(()) for number in numbers])
+    return xp.where(xp.isnan(side), open_end, side)
+
+
+def _number(value: Any) -> Any:
+    """An array of one entry, or any other kind of real number, as a Python number."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.size == 1:
+        value = value.item()
+    return float(value) if isinstance(value, Decimal | Fraction) else value
 
 
 class Options(NamedTuple):
@@ -86,11 +106,11 @@ def read_options(options: dict[str, Any]) -> Options:
     """SciPy's options and the flat keywords. The latter win where both are given."""
     options = dict(options)
     maxiter = options.pop("maxiter", None)
-    maxiter = options.pop("max_steps", 100 if maxiter is None else maxiter)
-    if isinstance(maxiter, float | np.floating) and maxiter >= 0:
+    maxiter = _number(options.pop("max_steps", 100 if maxiter is None else maxiter))
+    if isinstance(maxiter, float | int) and maxiter >= 0:
         maxiter = int(min(maxiter, 2**31 - 1))
     check_count("maxiter", maxiter, least=0)
-    if (ftol := options.pop("ftol", None)) is not None:
+    if (ftol := _number(options.pop("ftol", None))) is not None:
         check_number("ftol", ftol)
         options = dict(rtol=float(ftol), atol=float(ftol)) | options
     iprint, disp = options.pop("iprint", 1), options.pop("disp", False)

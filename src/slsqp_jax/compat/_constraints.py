@@ -1,5 +1,6 @@
 """SciPy's forms of constraint, as rows that are = 0 or >= 0."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,7 +13,7 @@ import scipy
 from jax.core import Tracer
 
 from .._common.arrays import matmul
-from .._problem.differences import dense
+from .._problem.differences.function import dense
 
 
 class Block(eqx.Module):
@@ -40,7 +41,30 @@ def _matrix(x: Any, matrix: Any) -> Any:
     return matrix
 
 
-def _from_dict(name: str, given: Mapping) -> Block:
+def _takes(fun: Callable, count: int) -> bool:
+    """Whether `fun` may be called with x and `count` more arguments."""
+    try:
+        inspect.signature(fun).bind(*range(1 + count))
+    except TypeError:
+        return False
+    except ValueError:  # Some built-ins have no signature.
+        pass
+    return True
+
+
+def _arguments(fun: Callable, args: Any, pytrees: bool) -> tuple:
+    """SciPy unpacks any iterable. A string, a dict and, if `pytrees`, a JAX array are
+    more likely meant whole; and so is anything that `fun` can take only whole."""
+    if not np.iterable(args):
+        return (args,)
+    if isinstance(args, list | tuple | np.ndarray) or not _takes(fun, 1):
+        return tuple(args)
+    if pytrees or isinstance(args, str | Mapping):
+        return (args,)
+    return entries if _takes(fun, len(entries := tuple(args))) else (args,)
+
+
+def _from_dict(name: str, given: Mapping, pytrees: bool) -> Block:
     if "type" not in given:
         raise KeyError(f"`{name}` has no 'type'. Give 'eq' or 'ineq'.")
     kind, jac = given["type"], given.get("jac")
@@ -51,14 +75,14 @@ def _from_dict(name: str, given: Mapping) -> Block:
         raise ValueError(message)
     if not callable(given.get("fun")):
         raise ValueError(f"`{name}` needs a function as its 'fun'.")
-    args, upper = given.get("args", ()), 0.0 if kind.lower() == "eq" else np.inf
-    args = tuple(args) if isinstance(args, list | tuple | np.ndarray) else (args,)
+    args = _arguments(given["fun"], given.get("args", ()), pytrees)
+    upper = 0.0 if kind.lower() == "eq" else np.inf
     return Block(name, given["fun"], jac if callable(jac) else None, args, 0.0, upper)
 
 
-def _block(name: str, given: Any, n: int) -> Block:
+def _block(name: str, given: Any, n: int, pytrees: bool) -> Block:
     if isinstance(given, Mapping):
-        return _from_dict(name, given)
+        return _from_dict(name, given, pytrees)
     if isinstance(given, scipy.optimize.LinearConstraint):
         matrix = np.asarray(dense(given.A), float)
         if matrix.shape[1] != n:
@@ -74,21 +98,36 @@ def _block(name: str, given: Any, n: int) -> Block:
             f"`{name}` must be a dict, a `LinearConstraint` or a "
             f"`NonlinearConstraint`, not {given!r}."
         )
-    if np.any(given.keep_feasible):
-        warnings.warn(
-            f"`{name}.keep_feasible` is ignored. Only bounds hold at every step.",
-            scipy.optimize.OptimizeWarning,
-            stacklevel=2,
-        )
+    _warn_of_ignored(name, given)
     return block
 
 
-def read_constraints(constraints: Any, n: int) -> list[Block]:
+def _warn_of_ignored(name: str, given: Any) -> None:
+    messages = []
+    if np.any(given.keep_feasible):
+        messages += [
+            f"`{name}.keep_feasible` is ignored. Only bounds hold at every step."
+        ]
+    if isinstance(given, scipy.optimize.NonlinearConstraint):
+        options = "finite_diff_rel_step", "finite_diff_jac_sparsity"
+        unused = [option for option in options if getattr(given, option) is not None]
+        unused += [] if isinstance(given.hess, scipy.optimize.BFGS) else ["hess"]
+        messages += [
+            f"`{name}.{option}` is ignored by this method." for option in unused
+        ]
+    for message in messages:
+        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=2)
+
+
+def read_constraints(constraints: Any, n: int, pytrees: bool = False) -> list[Block]:
+    """`pytrees` is whether the functions are JAX's, whose `args` may be one pytree."""
     if constraints is None:
         return []
     if isinstance(constraints, Mapping) or not np.iterable(constraints):
-        return [_block("constraints", constraints, n)]
-    return [_block(f"constraints[{i}]", c, n) for i, c in enumerate(constraints)]
+        return [_block("constraints", constraints, n, pytrees)]
+    return [
+        _block(f"constraints[{i}]", c, n, pytrees) for i, c in enumerate(constraints)
+    ]
 
 
 class Side(eqx.Module):
@@ -123,6 +162,9 @@ def _limits(block: Block, size: int) -> tuple[Any, Any, bool]:
         ) from error
     if known and not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError(f"`{block.name}` has an `lb` that is not below its `ub`.")
+    if known and np.any((lower == -np.inf) & (upper == np.inf)):
+        message = f"A row of `{block.name}` is unbounded above and below, and ignored."
+        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=2)
     return lower, upper, known
 
 

@@ -1,115 +1,195 @@
 """A problem made of Python functions."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from .._problem.differences import DOUBLE, Function, Linearisation, Stencil, Vector
+from .._problem.differences.derivative import (
+    Calibration,
+    Domain,
+    five_point,
+    forward,
+    forward_step,
+)
+from .._problem.differences.estimate import Estimate
+from .._problem.differences.function import (
+    DOUBLE,
+    SINGLE,
+    Function,
+    Matrix,
+    Values,
+    Vector,
+)
 from ._constraints import Block, split
 
-# The most error in a gradient, relative to the slope, that a solution may be excused.
-_MOST_EXCUSED = 1e-3
+Multipliers = Float[np.ndarray, " m"]
+
+# A search and the optimality test may look at this many points after the one kept.
+_REMEMBERED = 8
+# Two noisy values differ by less than this many standard deviations.
+_VALUE_DEVIATIONS = 4.0
+# The floors of `rtol` and `atol` in a float32 solve, which hold for float32 values too.
+_SINGLE_FLOORS = 128 * SINGLE, 8 * SINGLE
+
+
+class Linearisation(NamedTuple):
+    """The values of the rows, and then the fields of their `Estimate`."""
+
+    values: Values
+    jacobian: Matrix
+    error: Matrix
+    noise: Values
+    ridge: Bool[np.ndarray, " k"]
+
+
+class _Evaluation(NamedTuple):
+    rows: Linearisation
+    values: list[np.ndarray]
+    calibrations: list[Calibration]
 
 
 class HostProblem:
     """The objective as row zero, and then the equalities and the inequalities.
-    `scatter` is the noise that has been measured in each row."""
+
+    A function without a `jac` has five-point differences if `careful`, and otherwise
+    forward ones. Their steps start from the `calibrations` of the current iterate.
+    """
 
     def __init__(
-        self, objective: Function, blocks: Sequence[Block], x: Vector, stencil: Stencil
+        self, objective: Function, blocks: Sequence[Block], x: Vector, domain: Domain
     ):
         rest = [Function(f"`{b.name}`", b.fun, b.jac, b.args) for b in blocks]
-        self.functions, self.stencil, self.gradients = [objective, *rest], stencil, 0
+        self.functions, self.domain, self.gradients = [objective, *rest], domain, 0
         values = [function.values(x) for function in self.functions]
         equalities, inequalities = split(blocks, [v.size for v in values[1:]])
-        self.sides = equalities + inequalities
         self.m_eq = sum(len(side.index) for side in equalities)
-        self.limits = np.concatenate([[0.0], *(side.limit for side in self.sides)])
-        self._recent: dict[tuple[bytes, bool], Linearisation] = {}
-        self._linearise(x, values)
-        self.first_gradient = self.at(x).jacobian[0]
-        self.scatter = np.zeros_like(self.limits)
+        sides = equalities + inequalities
+        self.limits = np.concatenate([[0.0], *(side.limit for side in sides)])
+        # Which of the functions' values each row is, and with what sign.
+        first = np.cumsum([v.size for v in values])
+        self._index = np.array(
+            [0, *(first[s.block] + i for s in sides for i in s.index)]
+        )
+        self._sign = np.array([1, *(s.sign for s in sides for _ in s.index)])
+
+        self.calibrations = [Calibration() for _ in self.functions]
+        self.careful = not domain.is_callers
+        self._recent: dict[bytes, _Evaluation] = {}
+        self._evaluate(x, values)
+        self.move_to(x)
+        self.careful = not all(c.suits_forward for c in self.calibrations)
 
     @property
     def is_differenced(self) -> bool:
         return any(function.jac is None for function in self.functions)
 
-    def spacing(self, x: Vector) -> Vector:
-        """The step of the differences in each variable, which points into the box."""
-        return self.stencil.points(x, self.functions[0].precision)[0] - x
+    @property
+    def is_rounded(self) -> bool:
+        return any(np.any(c.quantum) for c in self.calibrations)
+
+    def floored(self, rtol: float, atol: float) -> tuple[float, float]:
+        if all(function.precision == DOUBLE for function in self.functions):
+            return rtol, atol
+        return max(rtol, _SINGLE_FLOORS[0]), max(atol, _SINGLE_FLOORS[1])
+
+    def forward_steps(self, x: Vector) -> Vector:
+        """The longest step of the forward differences in each variable."""
+        pairs = zip(self.functions, self.calibrations, strict=True)
+        steps = [forward_step(f, x, self.domain, c) for f, c in pairs if f.jac is None]
+        return np.max(steps, axis=0)
 
     def at(self, x: Vector) -> Linearisation:
-        if (key := (x.tobytes(), self.stencil.central)) not in self._recent:
-            self._linearise(x, [function.values(x) for function in self.functions])
-        self.x, self.latest = x, self._recent[key]
-        return self.latest
+        return self._evaluation(x).rows
 
-    def _rows(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """From one array for each function to one row for each of the problem's."""
-        rows = (side.of(parts[1 + side.block]) for side in self.sides)
-        return np.concatenate([parts[0], *rows])
+    def move_to(self, x: Vector) -> Linearisation:
+        """Make x the current iterate."""
+        found = self._evaluation(x)
+        self._iterate, self.calibrations = {x.tobytes(): found}, found.calibrations
+        return found.rows
 
-    def _linearise(self, x: Vector, values: list[np.ndarray]) -> None:
-        if all(np.isfinite(v).all() for v in values):
+    def recalibrate(self, x: Vector) -> Linearisation:
+        """Take five-point differences from now on, and measure afresh at x."""
+        values, self.careful = self._evaluation(x).values, True
+        self.calibrations = [c.forgotten() for c in self.calibrations]
+        self._iterate, self._recent = {}, {}
+        self._evaluate(x, values)
+        return self.move_to(x)
+
+    def _evaluation(self, x: Vector) -> _Evaluation:
+        key = x.tobytes()
+        found = self._recent.get(key) or self._iterate.get(key)
+        return found or self._evaluate(x, [f.values(x) for f in self.functions])
+
+    def _evaluate(self, x: Vector, values: list[np.ndarray]) -> _Evaluation:
+        if np.isfinite(stacked := np.concatenate(values)).all():
             self.gradients += 1
-            pairs = zip(self.functions, values, strict=True)
-            parts = [function.linearise(x, v, self.stencil) for function, v in pairs]
+            found = [self._linearise(i, x, v) for i, v in enumerate(values)]
+            parts, calibrations = zip(*found, strict=True)
+            whole = map(np.concatenate, zip(*parts, strict=True))
         else:  # The solver will back away, and a `jac` might raise an error here.
-            parts = [(v, *np.full((3, v.size, x.size), np.nan)) for v in values]
-        rows, *derivatives = map(self._rows, zip(*parts, strict=True))
-        # A search or a test may look at a point or two beyond the one that is kept.
-        self._recent = dict(list(self._recent.items())[-2:])
-        found = Linearisation(rows - self.limits, *derivatives)
-        self._recent[x.tobytes(), self.stencil.central] = found
+            whole = Estimate.exact(np.full((stacked.size, x.size), np.nan))
+            calibrations = self.calibrations
+        jacobian, *rest = (part[self._index] for part in whole)
+        c = self._sign * stacked[self._index] - self.limits
+        rows = Linearisation(c, self._sign[:, None] * jacobian, *rest)
+        if len(self._recent) >= _REMEMBERED:
+            del self._recent[next(iter(self._recent))]
+        self._recent[x.tobytes()] = _Evaluation(rows, values, list(calibrations))
+        return self._recent[x.tobytes()]
 
-    def measure_noise(self, x: Vector) -> None:
-        """A function may be noisier than rounding, as the result of an inner iteration
-        is. Over so short a line, its third differences are nothing else (More and Wild,
-        2011)."""
-        move = self.spacing(x) * np.cos(np.arange(x.size)) ** 2 / 6
-        line = [x + k * move for k in range(7)]
-        found = [
-            self._rows([f.values(point) for f in self.functions]) for point in line
-        ]
+    def _linearise(
+        self, i: int, x: Vector, values: np.ndarray
+    ) -> tuple[Estimate, Calibration]:
+        function, before = self.functions[i], self.calibrations[i]
+        if function.jac is not None:
+            return Estimate.exact(function.jacobian(x)), before
+        if not self.careful:
+            step = forward_step(function, x, self.domain, before)
+            found = forward(function, x, values, self.domain, step)
+            if np.isfinite(found.jacobian).all():
+                return found, before
+        return five_point(function, x, values, self.domain, before, far=i == 0)
+
+    def noise(
+        self, at: Linearisation, multipliers: Multipliers
+    ) -> tuple[Vector, float]:
+        """The error in each entry of the Lagrangian's gradient, and in its value."""
+        weights = np.abs(np.append(1, multipliers))
         with np.errstate(all="ignore"):
-            deviation = np.sqrt(np.mean(np.diff(found, 3, axis=0) ** 2, axis=0) / 20)
-        self.scatter = np.maximum(self.scatter, np.nan_to_num(4 * deviation, posinf=0))
-
-    def noise(self, multipliers: Float[np.ndarray, " m"]) -> tuple[Vector, float]:
-        """The error in each entry of the Lagrangian's gradient, and in its value, at
-        the point last asked for."""
-        weights, latest = np.abs(np.append(1, multipliers)), self.latest
-
-        def weighed(errors: np.ndarray) -> np.ndarray | float:
-            return weights @ np.nan_to_num(np.abs(errors), posinf=0)
-
-        with np.errstate(all="ignore"):
-            rough = (
-                self.scatter[:, None] / self.spacing(self.x) * (latest.rounding != 0)
+            errors = np.append(
+                weights @ at.error, _VALUE_DEVIATIONS * weights @ at.noise
             )
-        # A step of the caller's choosing says how finely the functions can be resolved.
-        rough = weighed(rough) + self.stencil.is_callers * weighed(latest.coarseness)
-        most = _MOST_EXCUSED * np.fmax(np.max(np.abs(latest.jacobian[0])), 1)
-        in_gradient = weighed(latest.rounding) + np.minimum(rough, most)
-        return in_gradient, float(weighed(self.scatter))
+        errors = np.where(np.isfinite(errors), errors, 0)
+        return errors[:-1], float(errors[-1])
+
+    def open_bounds(self, trial: Vector, x: Vector) -> bool:
+        """If a function is NaN at `trial` only because that has reached a bound, as
+        x log x is at zero, move the bound in by a negligible amount. A search would
+        otherwise approach it by ever shorter steps. Returns whether any was moved."""
+        lower, upper, typical = self.domain[:3]
+        if not np.isnan(self.at(trial).values).any():
+            return False
+        gap = np.maximum(np.spacing(np.abs(trial)), DOUBLE**2 * typical)
+        lower = np.where((trial == lower) & (x >= trial + gap), trial + gap, lower)
+        upper = np.where((trial == upper) & (x <= trial - gap), trial - gap, upper)
+        inside = np.clip(trial, lower, upper)
+        if np.array_equal(inside, trial):
+            return False
+        if not all(np.isfinite(f.values(inside)).all() for f in self.functions):
+            return False
+        self.domain = self.domain._replace(lower=lower, upper=upper)
+        return True
 
     def tidied(self, x: Vector, x0: Vector) -> Vector:
         """x, with zero for each entry that is only the rounding error of cancelling its
         start, provided that no function or derivative can tell the difference."""
         tidy = np.where(np.abs(x) <= 16 * DOUBLE * np.abs(x0), 0, x)
-        tidy = np.clip(tidy, self.stencil.lower, self.stencil.upper)
+        tidy = np.clip(tidy, self.domain.lower, self.domain.upper)
         if np.array_equal(tidy, x):
             return x
         before, after = self.at(x), self.at(tidy)
         same = np.allclose(after.values, before.values, DOUBLE, DOUBLE**1.5)
         turn = np.abs(after.jacobian - before.jacobian)
-        return tidy if same and np.all(turn <= before.rounding + 1e-12) else x
-
-    def is_resolved(self, x: Vector) -> bool:
-        """Whether rounding leaves enough of the differences at x to judge it by. If
-        not, they may all be zero however steep f is."""
-        sizes, latest = np.maximum(np.abs(x), self.stencil.sizes), self.at(x)
-        slopes = np.fmax(np.abs(latest.jacobian[0]), np.abs(self.first_gradient))
-        slope = max(np.max(slopes * sizes), 1)
-        return bool(np.max(latest.rounding[0] * sizes) <= _MOST_EXCUSED * slope)
+        return tidy if same and np.all(turn <= before.error + 1e-12) else x

@@ -1,6 +1,7 @@
 """`scipy_method`."""
 
 import contextlib
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -9,24 +10,46 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .._common.results import RESULTS
-from .._problem.differences import Function, Stencil
-from ._arguments import print_summary, read_bounds, read_options, status_and_message
+from .._problem.differences.derivative import Domain
+from .._problem.differences.function import Function
+from ._arguments import print_summary, read_bounds, read_options
 from ._constraints import read_constraints
+from ._driver import STOPPED, iterate
 from ._host import HostProblem
 from ._stepper import Stepper
 
-_STOPPED = 99, "`callback` raised `StopIteration`."
-_UNRESOLVED = (
-    8,
-    "The finite differences are lost in the rounding of the objective, so the point "
-    "cannot be judged. Pass `jac`, raise `eps`, or take a constant out of the "
-    "objective.",
-)
-# In steps of the differences. A shorter move would soon be swamped by their bias.
-_SHORT = 1000
+
+class _Named(str):
+    """A function that also equals a name. Some libraries pass on bounds and constraints
+    only to a method whose name they know, and `minimize` calls whatever is callable."""
+
+    __wrapped__: Callable
+
+    def wrapping(self, function: Callable) -> Any:
+        return functools.update_wrapper(self, function)
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.__wrapped__(*args, **keywords)
+
+    # A library that passes on the name in another case must not get SciPy's solver.
+    def lower(self) -> Any:
+        return _renamed(str.lower(self))
+
+    def upper(self) -> Any:
+        return _renamed(str.upper(self))
+
+    def __reduce__(self) -> Any:
+        return "scipy_method" if self is scipy_method else (_renamed, (str(self),))
+
+    def __repr__(self) -> str:
+        return "slsqp_jax.compat.scipy_method"
 
 
+def _renamed(name: str) -> _Named:
+    return _Named(name).wrapping(scipy_method.__wrapped__)
+
+
+@_Named("SLSQP").wrapping
 def scipy_method(
     fun: Callable,
     x0: Any,
@@ -38,7 +61,7 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable | None = None,
     *,
-    tol: float | None = None,
+    tol: Any = None,
     eps: Any = None,
     finite_diff_rel_step: Any = None,
     workers: Any = None,
@@ -51,15 +74,18 @@ def scipy_method(
     ```
 
     The functions may be any Python, and are called with float64 NumPy arrays inside the
-    bounds. The solver compiles once for each number of variables, equalities and
-    inequalities. It returns an `OptimizeResult`, whose `success` means that the KKT
-    conditions hold.
+    bounds. The solver compiles once for each class of sizes. It returns an
+    `OptimizeResult`, whose `success` means that the KKT conditions hold.
+
+    It also equals the string `"SLSQP"`, for callers such as `shgo` and statsmodels that
+    go by a method's name.
 
     **Options:**
 
     - `maxiter`, `disp`, `iprint`: as in SciPy.
     - `ftol`, or `tol`: sets both `rtol` and `atol`.
-    - `eps`, `finite_diff_rel_step`: the absolute or relative step of the differences.
+    - `eps`, `finite_diff_rel_step`: the absolute or relative step with which the
+        differences start.
     - `workers`: a function like `map`, through which to difference the objective.
     - Any flat keyword, such as `lbfgs_memory`.
     """
@@ -71,21 +97,19 @@ def scipy_method(
         raise ValueError(
             "`use_exact_hvp_in_qp` needs JAX functions. Use `minimize_like_scipy`."
         )
-    x0, stencil = _start(x0, bounds, eps, finite_diff_rel_step)
+    x0, domain = _start(x0, bounds, eps, finite_diff_rel_step)
     args = args if isinstance(args, tuple) else (args,)
     objective = _objective(fun, jac, args, workers)
-    host = HostProblem(objective, read_constraints(constraints, x0.size), x0, stencil)
+    host = HostProblem(objective, read_constraints(constraints, x0.size), x0, domain)
 
-    stepper = Stepper(host, settings)
+    stepper = Stepper(host, x0, settings)
     observe = _observer(callback, settings.iprint, host)
-    nit, status, message = _iterate(stepper, settings.maxiter, observe)
+    nit, status, message = iterate(stepper, settings.maxiter, observe)
 
     last = stepper.outcome
-    x = last.x if status == _STOPPED[0] else host.tidied(last.best_x, x0)
+    x = last.x if status == STOPPED[0] else host.tidied(last.best_x, x0)
     f, gradient = (part[0] for part in host.at(x)[:2])
-    if status == 0 and not host.is_resolved(x):
-        status, message = _UNRESOLVED
-    unknown = (stencil.lower == stencil.upper) & (objective.jac is None)
+    unknown = (domain.lower == domain.upper) & (objective.jac is None)
     gradient = np.where(unknown, np.nan, gradient)
     counts = dict(nit=nit, nfev=objective.calls, njev=host.gradients)
     if settings.iprint:
@@ -102,39 +126,7 @@ def scipy_method(
     )
 
 
-def _iterate(
-    stepper: Stepper, maxiter: int, observe: Callable[[int, Any, Any], None]
-) -> tuple[int, int, str]:
-    """The steps taken, and SciPy's status and message."""
-    host, nit = stepper.host, 0
-    while not stepper.outcome.done and nit < maxiter:
-        before, nit = stepper.outcome.x, nit + 1
-        stepper.step()
-        after = stepper.outcome
-        try:
-            observe(nit, after.x.copy(), np.float64(after.f))
-        except StopIteration:
-            return nit, *_STOPPED
-        if host.is_differenced:
-            _sharpen(stepper, np.abs(after.x - before))
-    done, code = stepper.outcome.done, stepper.outcome.code
-    return nit, *status_and_message(
-        code if done else RESULTS.nonlinear_max_steps_reached
-    )
-
-
-def _sharpen(stepper: Stepper, moved: np.ndarray) -> None:
-    """Take more care over the differences once the steps are as short as theirs."""
-    host, x, done = stepper.host, stepper.outcome.x, stepper.outcome.done
-    spacing = np.abs(host.spacing(x))
-    if not host.stencil.central:
-        if done or np.all(moved <= _SHORT * spacing):
-            stepper.refine()
-    elif not done and np.all(moved <= spacing):
-        host.measure_noise(x)
-
-
-def _start(x0: Any, bounds: Any, eps: Any, relative: Any) -> tuple[np.ndarray, Stencil]:
+def _start(x0: Any, bounds: Any, eps: Any, relative: Any) -> tuple[np.ndarray, Domain]:
     x0 = np.atleast_1d(np.array(x0, float))
     if x0.ndim != 1:
         raise ValueError(f"`x0` must have one dimension, not shape {x0.shape}.")
@@ -145,7 +137,12 @@ def _start(x0: Any, bounds: Any, eps: Any, relative: Any) -> tuple[np.ndarray, S
             )
     box = read_bounds(bounds, x0.size)
     lower, upper = (np.full(x0.shape, side, float) for side in (box.lower, box.upper))
-    return np.clip(x0, lower, upper), Stencil(lower, upper, eps, relative)
+    x0 = np.clip(x0, lower, upper)
+    steps = (
+        None if step is None else np.ravel(step).astype(float)
+        for step in (eps, relative)
+    )
+    return x0, Domain.around(x0, lower, upper, *steps)
 
 
 def _objective(fun: Callable, jac: Any, args: tuple, workers: Any) -> Function:

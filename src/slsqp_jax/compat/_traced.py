@@ -14,7 +14,7 @@ import scipy
 from jaxtyping import Array, Float, PyTree
 
 from .._common.arrays import Scalar
-from .._problem.differences import dense
+from .._problem.differences.function import dense
 from .._solver.slsqp import SLSQP
 from ._arguments import print_summary, read_bounds, read_options, status_and_message
 from ._constraints import Block, Side, read_constraints, split
@@ -158,7 +158,7 @@ def minimize_like_scipy(
     config, keywords, maxiter, iprint = read_options(options)
     objective = _Objective(fun, jac if callable(jac) else jac is True, hessp, has_aux)
 
-    blocks = read_constraints(constraints, x0.size)
+    blocks = read_constraints(constraints, x0.size, pytrees=True)
     sizes = [jax.eval_shape(lambda b=block: _values(b, x0)).size for block in blocks]
     sides = split(blocks, sizes)
     # The limits are now in `sides`, as arrays, so new ones compile nothing.

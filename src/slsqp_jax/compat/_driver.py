@@ -1,0 +1,97 @@
+"""The loop of `scipy_method`: when to difference with care, and when to stop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._common.results import RESULTS
+from ._arguments import status_and_message
+from ._host import Linearisation
+from ._stepper import Stepper
+
+STOPPED = 99, "`callback` raised `StopIteration`."
+_UNRESOLVED = (
+    8,
+    "The objective does not respond to the variables by more than its rounding or its "
+    "noise, so the point cannot be judged. Pass `jac`, take a constant out of the "
+    "objective, or start where it is not flat.",
+)
+_RIDGE = (
+    8,
+    "A function has a kink here that crosses the axes, as `abs(x[0] - x[1])` does, so "
+    "finite differences cannot judge the point. Write each `abs` or `max` as a new "
+    "variable with inequalities.",
+)
+# In steps of the forward differences. A shorter move would be swamped by their bias.
+_SHORT_MOVE = 1000
+# A search that needs more trials than this may have been misled by them.
+_MOST_TRIALS = 6
+# Two estimates of an error may differ by this factor through chance alone.
+_CHANCE = 2.0
+# A constant objective below this poses a problem of feasibility. A larger one is more
+# likely an offset that has swamped the rest.
+_PLAIN_CONSTANT = 1e7
+
+
+def iterate(
+    stepper: Stepper, maxiter: int, observe: Callable[[int, Any, Any], None]
+) -> tuple[int, int, str]:
+    """The steps taken, and SciPy's status and message."""
+    nit, done = 0, stepper.outcome.done and _stands(stepper)
+    while not done and nit < maxiter:
+        before, nit = stepper.outcome.x, nit + 1
+        stepper.step()
+        after = stepper.outcome
+        try:
+            observe(nit, after.x.copy(), stepper.host.move_to(after.x).values[0])
+        except StopIteration:
+            return nit, *STOPPED
+        done = after.done and _stands(stepper)
+        if not after.done and _has_outgrown_forward(stepper, np.abs(after.x - before)):
+            stepper.host.recalibrate(after.x)
+    code = stepper.outcome.code if done else RESULTS.nonlinear_max_steps_reached
+    status, message = status_and_message(code)
+    doubt = _doubt(stepper) if status == 0 else None
+    return nit, *(doubt or (status, message))
+
+
+def _has_outgrown_forward(stepper: Stepper, moved: np.ndarray) -> bool:
+    host = stepper.host
+    if host.careful or not host.is_differenced:
+        return False
+    short = moved <= _SHORT_MOVE * host.forward_steps(stepper.outcome.x)
+    return bool(short.all()) or stepper.trials > _MOST_TRIALS
+
+
+def _stands(stepper: Stepper) -> bool:
+    """Whether the solver's decision to stop rests on differences that can be trusted.
+    If not, they are improved for the next step."""
+    host, (x, _, code, _, multipliers) = stepper.host, stepper.outcome
+    if not host.is_differenced or not np.isfinite(host.at(x).values).all():
+        return True
+    if not host.careful:
+        host.recalibrate(x)
+        return False
+    if status_and_message(code)[0] != 0:
+        return True
+    # The test was given the error at the point before, and a quantum may be older.
+    judged = host.move_to(x)
+    latest = host.recalibrate(x) if host.is_rounded else judged
+    excused = _slope(judged, multipliers) <= stepper.allowance
+    error, _ = host.noise(latest, multipliers)
+    return not np.any(excused & (_slope(latest, multipliers) > _CHANCE * error))
+
+
+def _slope(at: Linearisation, multipliers: np.ndarray) -> np.ndarray:
+    return np.abs(at.jacobian[0] - multipliers @ at.jacobian[1:])
+
+
+def _doubt(stepper: Stepper) -> tuple[int, str] | None:
+    """Why the differences cannot show that the last point is a solution, if so."""
+    host, (x, *_, multipliers) = stepper.host, stepper.outcome
+    here = host.move_to(x)
+    if np.any(here.ridge & (np.append(1, multipliers) != 0)):
+        return _RIDGE
+    feasibility = multipliers.size > 0 and abs(here.values[0]) < _PLAIN_CONSTANT
+    return None if host.calibrations[0].located or feasibility else _UNRESOLVED
