@@ -130,7 +130,7 @@ EDGES = {
         x0=(1 + 1e-10, 1e-9, 0.0),
     ),
     "equal_bounds": Edge(
-        lambda x, t: distance(x, 1.0, 0.0, 2.0),
+        lambda x, t: distance(x, 1.5, 0.0, 2.0),
         [1, 1, 1],
         bounds=lambda t: (1 + t, 1 + t),
     ),
@@ -156,6 +156,33 @@ EDGES = {
         lambda x, t: distance(x, t, 0.0, 1.0),
         [[0.5, -0.5, 0], [1, 0, 0]],
         ineq=lambda x, t: [x[0] + x[1]],
+    ),
+    "bound_tangent_to_a_row": Edge(
+        lambda x, t: distance(x, 2.0, t, 0.0),
+        [0, 0.5, 0],
+        ineq=lambda x, t: [1 - x @ x, 1 - x[0]],
+    ),
+    "inequalities_that_form_an_equality": Edge(
+        lambda x, t: distance(x, 0.25, 0.75, 0.0),
+        [0.5, 0.5, 0],
+        ineq=lambda x, t: [x[0] + x[1] - 1 - t, 1 + t - x[0] - x[1]],
+    ),
+    "vertex_on_an_equality": Edge(
+        lambda x, t: distance(x, 3.0, 0.5, 0.0),
+        [[1, 0, 0], [0, 1, 0]],
+        eq=lambda x, t: [sum(x) - 1 - t],
+        bounds=lambda t: (0.0, 1.0),
+    ),
+    "rows_parallel_in_the_units_of_the_hessian": Edge(
+        lambda x, t: x[0] ** 2 + 1e22 * (x[1] - 1) ** 2 + x[2] ** 2,
+        [0.5, 0.5, 0],
+        eq=lambda x, t: [x[0] + x[1] - 1 - t, x[0] - x[1] + 1],
+        x0=(0.0, 1.0, 0.0),
+    ),
+    "rows_pulled_apart": Edge(
+        lambda x, t: x @ x,
+        [[0, 0, 0], [1, 0, 0]],
+        ineq=lambda x, t: [x[0] - 1 - t, x[0] - 1],
     ),
     "line_of_minima": Edge(
         lambda x, t: (x[0] + 0.7 * x[1] - t) ** 2 + x[2] ** 2, UNDEFINED

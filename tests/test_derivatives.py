@@ -1,5 +1,6 @@
 """Derivatives of the solution: right where they exist, else NaN or an error."""
 
+import collections
 import functools
 import re
 import subprocess
@@ -17,7 +18,7 @@ from hypothesis import strategies as st
 from slsqp_jax import SLSQP, Bounds, KKTAdjoint, is_successful
 from slsqp_jax._adjoint.hook import install
 
-from . import edges, planted
+from . import degenerate, edges, planted
 
 
 def assert_close(found, expected, tol=1e-6):
@@ -373,3 +374,13 @@ assert plain() == before
 
 def test_other_solvers_differentiate_as_before_the_import():
     subprocess.run([sys.executable, "-c", _BEFORE_AND_AFTER], check=True)
+
+
+def test_degenerate_problems_against_differences_from_both_sides():
+    verdicts = collections.Counter()
+    for problem in map(degenerate.draw, range(150)):
+        *modes, solved = degenerate.slopes(problem)
+        sides = degenerate.one_sided(problem) if solved else []
+        verdicts.update(degenerate.verdict(np.array(v), sides, 2e-3) for v in modes)
+    assert verdicts["wrong"] == 0
+    assert verdicts["right"] > 2 * verdicts["missed"] and verdicts["one-sided"] > 50

@@ -213,7 +213,7 @@ def test_a_module_fitted_through_diffrax():
         sol = optx.minimise(misfit, solver, Decay(1.0, 1.0), observed)
         return sol.value.rate, sol.value
 
-    slope, model = jax.jit(jax.jacfwd(rate, has_aux=True))(0.5)
+    slope, model = jax.jit(jax.grad(rate, has_aux=True))(0.5)
     assert isinstance(model, Decay) and model.amount == 2
     assert_allclose(model.rate, 8 * (1 - 0.25 ** (1 / 8)), atol=1e-5)
     assert_allclose(slope, -0.5 * 0.25 ** (-7 / 8), atol=1e-6)

@@ -1,7 +1,12 @@
 """The derivative of a solution, by the implicit function theorem.
 
-Read `hook`, which intercepts `optimistix.minimise`, and then `rule`. That takes the
-`equations` of the active set, refines the point in `polish`, and solves with them in
-`null_space`. `undefined` gives NaN where there is no derivative, and `kkt_adjoint` is
-the public name. `wrappers` takes an `SLSQP` out of Optimistix's other solvers.
+Read `hook`, which intercepts `optimistix.minimise`, and then `rule`. That solves the
+linearised `equations` of a working set, which `polish` finds by Newton's method and
+`pivoting`. Where strict complementarity or linear independence fails, `active_set`
+tests one direction, and `degeneracy` and `tangency` all of them. `null_space` is the
+linear solve, on the SVD in `row_space`, and `tolerances` says what counts as zero.
+
+`tangents` differentiates the caller's functions in either mode, `undefined` gives NaN
+where there is no derivative, and `kkt_adjoint` is the public name. `wrappers` takes an
+`SLSQP` out of Optimistix's other solvers.
 """

@@ -1,79 +1,150 @@
-"""The optimality conditions on a fixed active set, as equations to differentiate.
+"""The KKT conditions on a fixed working set, as equations to differentiate.
 
-The unknowns are x, the multipliers of the rows, and those of the bounds. Whatever is
-inactive has the equation multiplier = 0, so no shape depends on the active set, and
-the signs make the Jacobian of the equations symmetric.
+Bounds are constraints like the rest here: c(x), x - lower and upper - x are stacked in
+one vector, of length M = m + 2 n. A constraint outside the working set has the equation
+multiplier = 0, so no shape depends on that set. The signs make the matrix symmetric.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
+from .._common.arrays import positive_or
 from .._linalg.matrices import Jacobian
-from .._problem.problem import Problem
-from .._sqp.optimality import Residuals
+from .._problem.autodiff import Mode
+from .._problem.problem import Problem, make_problem
+
+Vector = Float[Array, " n"]
+Stacked = Float[Array, " M"]
+Mask = Bool[Array, " M"]
 
 
-class Unknowns(NamedTuple):
-    """A primal-dual point, a change in one, or the residuals of its equations."""
-
-    x: Float[Array, " n"]
-    rows: Float[Array, " m"]
-    bounds: Float[Array, " n"]
+# Under `jit`, the caller's functions are traced once for all the uses here.
+_evaluate = eqx.filter_jit(Problem.evaluate)
+_lagrangian_hvp = eqx.filter_jit(Problem.lagrangian_hvp)
 
 
-class ActiveSet(eqx.Module):
-    """The equalities, and every inequality and bound whose multiplier is not zero."""
+class Inputs(NamedTuple):
+    """All that a solve depends on. No function in it may close over a traced value."""
 
-    rows: Bool[Array, " m"]
-    lower: Bool[Array, " n"]
-    upper: Bool[Array, " n"]
+    solver: Any
+    fn: Callable
+    y0: PyTree
+    args: PyTree
+    mode: Mode
 
-    @classmethod
-    def of(cls, problem: Problem, residuals: Residuals) -> "ActiveSet":
-        upper = residuals.bound_multipliers < 0
-        pinned = (problem.lower == problem.upper) & ~upper
-        rows = problem.is_equality | (residuals.multipliers != 0)
-        return cls(rows, (residuals.bound_multipliers > 0) | pinned, upper)
-
-    @property
-    def fixed(self) -> Bool[Array, " n"]:
-        return self.lower | self.upper
+    def problem(self) -> Problem:
+        return make_problem(*self)
 
 
-def residual(problem: Problem, active: ActiveSet, z: Unknowns) -> Unknowns:
-    """The equations at `z`, whose inactive multipliers must be zero."""
-    c = jnp.concatenate([problem.eq.value(z.x), problem.ineq.value(z.x)])
-    bound = jnp.where(active.lower, problem.lower, problem.upper)
-    return Unknowns(
-        problem.lagrangian_gradient(z.x, z.rows) - z.bounds,
-        jnp.where(active.rows, -c, 0),
-        jnp.where(active.fixed, bound - z.x, 0),
-    )
+class PrimalDual(NamedTuple):
+    """A point with its multipliers, a change in one, or a right-hand side."""
+
+    x: Vector
+    multipliers: Stacked
 
 
-class KKTMatrix(eqx.Module):
-    """The Jacobian of the equations at `z`, through the caller's derivatives if any."""
+def unstack(
+    stacked: Shaped[Array, " M"], n: int
+) -> tuple[Shaped[Array, " m"], Shaped[Array, " n"], Shaped[Array, " n"]]:
+    """The entries of the general constraints, the lower bounds and the upper bounds."""
+    m = stacked.size - 2 * n
+    # XLA fails to compile a program that returns an empty slice of a concatenation.
+    general = stacked[:m] if m else jnp.zeros(0, stacked.dtype)
+    return general, stacked[m : m + n], stacked[m + n :]
 
-    problem: Problem
-    active: ActiveSet
-    z: Unknowns
+
+def stack(general: Array, lower: Array, upper: Array) -> Shaped[Array, " M"]:
+    return jnp.concatenate([general, lower, upper] if general.size else [lower, upper])
+
+
+def stacked_values(problem: Problem, x: Vector) -> Stacked:
+    general = jnp.append(problem.eq.value(x), problem.ineq.value(x))
+    return stack(general, x - problem.lower, problem.upper - x)
+
+
+class Linearisation(eqx.Module):
+    """The objective's gradient, the stacked constraints and their Jacobian A."""
+
+    gradient: Vector
+    values: Stacked
     jacobian: Jacobian
 
     @classmethod
-    def at(cls, problem: Problem, active: ActiveSet, z: Unknowns) -> "KKTMatrix":
-        return cls(problem, active, z, problem.evaluate(z.x).jacobian)
+    def at(cls, problem: Problem, x: Vector) -> "Linearisation":
+        point = _evaluate(problem, x)
+        # An inequality at +inf is inactive, whatever its gradient holds.
+        matrix = jnp.where(jnp.isposinf(point.c)[:, None], 0, point.jacobian.matrix)
+        values = stack(point.c, x - problem.lower, problem.upper - x)
+        return cls(point.gradient, values, Jacobian(matrix))
 
-    def hessian_mv(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.problem.lagrangian_hvp(self.z.x, self.z.rows, v)
+    def mv(self, v: Vector) -> Stacked:
+        return stack(self.jacobian.mv(v), v, -v)
 
-    def mv(self, v: Unknowns) -> Unknowns:
-        rows, fixed = self.active.rows, self.active.fixed
-        held = self.jacobian.rmv(jnp.where(rows, v.rows, 0))
-        return Unknowns(
-            self.hessian_mv(v.x) - held - jnp.where(fixed, v.bounds, 0),
-            -jnp.where(rows, self.jacobian.mv(v.x), v.rows),
-            -jnp.where(fixed, v.x, v.bounds),
+    def rmv(self, w: Stacked) -> Vector:
+        general, lower, upper = unstack(w, self.gradient.size)
+        return self.jacobian.rmv(general) + lower - upper
+
+    def abs_mv(self, v: Vector) -> Stacked:
+        return stack(self.jacobian.abs_mv(v), jnp.abs(v), jnp.abs(v))
+
+    def abs_rmv(self, w: Stacked) -> Vector:
+        general, lower, upper = unstack(jnp.abs(w), self.gradient.size)
+        return self.jacobian.abs_rmv(general) + lower + upper
+
+    def lengths(self, sizes: Vector) -> Stacked:
+        """Of the gradients, with the variables in units of `sizes`."""
+        return stack(jnp.sqrt(self.jacobian.gram_diagonal(sizes**2)), sizes, sizes)
+
+    def multiplier_scales(self, terms: Vector) -> Stacked:
+        """The multiplier at which each constraint first matches the `terms` of some
+        entry of the Lagrangian's gradient."""
+        return positive_or(1 / self.abs_mv(1 / positive_or(terms, jnp.inf)), 0.0)
+
+
+class KKTMatrix(eqx.Module):
+    """The Jacobian of the equations at `z`, through the caller's derivatives if any.
+    The `working` set never holds both bounds of a variable."""
+
+    problem: Problem
+    working: Mask
+    z: PrimalDual
+    linear: Linearisation
+
+    @classmethod
+    def at(cls, problem: Problem, working: Mask, z: PrimalDual) -> "KKTMatrix":
+        return cls(problem, working, z, Linearisation.at(problem, z.x))
+
+    @property
+    def inequality(self) -> Mask:
+        return jnp.arange(self.working.size) >= self.problem.m_eq
+
+    @property
+    def fixed(self) -> Bool[Array, " n"]:
+        _, lower, upper = unstack(self.working, self.z.x.size)
+        return lower | upper
+
+    @property
+    def equal_bounds(self) -> Mask:
+        equal = self.problem.lower == self.problem.upper
+        return stack(jnp.zeros(self.problem.m, bool), equal, equal)
+
+    def hessian_mv(self, v: Vector) -> Vector:
+        multipliers = self.z.multipliers[: self.problem.m]
+        return _lagrangian_hvp(self.problem, self.z.x, multipliers, v)
+
+    def constraint_curvature(self, weights: Stacked, v: Vector) -> Vector:
+        """The Hessian of weights . c, times `v`."""
+        problem, x = self.problem, self.z.x
+        eq = problem.eq.hvp(x, weights[: problem.m_eq], v)
+        return eq + problem.ineq.hvp(x, weights[problem.m_eq : problem.m], v)
+
+    def mv(self, v: PrimalDual) -> PrimalDual:
+        held = jnp.where(self.working, v.multipliers, 0)
+        return PrimalDual(
+            self.hessian_mv(v.x) - self.linear.rmv(held),
+            -jnp.where(self.working, self.linear.mv(v.x), v.multipliers),
         )

@@ -25,8 +25,10 @@ from .._problem.bounds import unfolded
 from .._solver.slsqp import FUNCTIONS, SLSQP
 from .._solver.unused_settings import warn_unused
 from .._solver.warm_start import read_options
+from .equations import Inputs
 from .kkt_adjoint import KKTAdjoint
-from .rule import Inputs, constant, with_derivatives
+from .rule import with_derivatives
+from .tangents import constant
 from .wrappers import (
     as_minimiser,
     replaced,

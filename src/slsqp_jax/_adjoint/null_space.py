@@ -1,12 +1,12 @@
-"""Solving with the KKT matrix by the null-space method.
+"""Solving with the KKT matrix by the null-space method: `factor`, then `solve`.
 
-An SVD of the active rows finds their rank, so redundant rows do no harm. What remains
-is the Hessian on their null space. That is positive definite at an isolated minimum,
-so any lineax solver can take it, with or without forming it.
+An SVD of the working set finds its rank, so redundant constraints do no harm. What
+remains is the reduced Hessian. That is positive definite at an isolated minimum, so any
+lineax solver can take it, with or without forming it.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,105 +14,86 @@ import lineax as lx
 from jaxtyping import Array, Float
 
 from .._common.arrays import (
-    Flag,
+    Count,
     Scalar,
     count,
     epsilon,
-    matmul,
     max_abs,
     positive_or,
     scatter,
 )
-from .equations import KKTMatrix, Unknowns
+from .equations import KKTMatrix, PrimalDual, Stacked, Vector, stack, unstack
+from .row_space import RowSpace
+from .tolerances import contraction, rank_tolerance
 
-Vector = Float[Array, " n"]
-
-# Up to this many variables, forming the matrix costs less than iterating.
+# Up to this many variables, forming the reduced Hessian costs less than iterating.
 _DENSE_LIMIT = 256
+# This many steps serve a condition number of about 1e4 after scaling.
 _MAX_CG_STEPS = 2000
-_PROBES = 3
+# CG's relative tolerance, and the ulp below which the dtype cannot deliver it.
+_CG_TOLERANCE, _CG_ULP = 1e-9, 32
+# The mean of this many products is seldom far below the length of a row.
+_PRODUCTS = 3
+# Two sweeps of Ruiz's equilibration take the fourth root of the imbalance.
+_SWEEPS = 2
 
 
-def resolution(like: Float[Array, "..."]) -> float:
-    """The largest relative error that still counts as a solution of a linear system."""
-    return epsilon(like) ** 0.25
-
-
-def default_solver(like: Vector, rough: bool) -> lx.AbstractLinearSolver:
-    """`rough` asks for little more than `resolution`."""
+def _default_solver(like: Vector, rough: bool) -> lx.AbstractLinearSolver:
     if like.size <= _DENSE_LIMIT:
         return lx.Cholesky()
-    tol = resolution(like) / 2 if rough else max(1e-9, 32 * epsilon(like))
+    fine = max(_CG_TOLERANCE, _CG_ULP * epsilon(like))
+    tol = contraction(like) / 2 if rough else fine
     # The true residual is checked afterwards, so CG need not refresh its own.
     return lx.CG(rtol=tol, atol=tol, max_steps=_MAX_CG_STEPS, stabilise_every=None)
 
 
-def column_scales(matrix: KKTMatrix, sizes: Vector) -> Vector:
-    """Units in which the Hessian's rows have about unit length; zero if fixed.
+def equilibrate(matrix: KKTMatrix, sizes: Vector) -> tuple[Vector, Vector]:
+    """Units in which the Hessian's rows have about unit length, zero for a fixed
+    variable; and how far each entry of the gradient moves when x moves by `sizes`.
 
-    Products with a few scattered vectors measure the lengths. Unlike an estimate of
-    the diagonal, that cannot come out near zero by chance.
+    Products with pseudo-random vectors measure the lengths. Unlike an estimate of the
+    diagonal, that cannot come out near zero by chance.
     """
-    free = ~matrix.active.fixed
-    probes = scatter(jnp.tile(sizes, _PROBES)).reshape(_PROBES, -1)
+    probes = scatter(jnp.tile(sizes, _PRODUCTS)).reshape(_PRODUCTS, -1)
+    free = ~matrix.fixed
 
-    def equilibrate(scales: Vector, _: None) -> tuple[Vector, None]:
-        images = jax.lax.map(lambda v: scales * matrix.hessian_mv(scales * v), probes)
-        lengths = jnp.sum(jnp.abs(images), axis=0) / jnp.sum(jnp.abs(probes), axis=0)
-        curved = free & (lengths > 0)
-        logs = jnp.where(curved, jnp.log(lengths), 0)
+    def sweep(scales: Vector, first: Array) -> tuple[Vector, Vector]:
+        used = jnp.where(first, sizes, scales)
+        images = jax.lax.map(lambda v: used * matrix.hessian_mv(used * v), probes)
+        measured = jnp.sum(jnp.abs(images), axis=0) / jnp.sum(jnp.abs(probes), axis=0)
+        curved = free & (measured > 0)
+        logs = jnp.where(curved, jnp.log(measured), 0)
         typical = jnp.exp(
             jnp.sum(logs) / jnp.maximum(count(curved), 1).astype(logs.dtype)
         )
         # Magnifying a flat variable without limit would make all its rows parallel.
-        lengths = jnp.maximum(lengths, resolution(sizes) * typical)
-        return scales * jax.lax.rsqrt(jnp.where(curved, lengths, typical)), None
+        lengths = jnp.maximum(measured, contraction(sizes) * typical)
+        improved = scales * jax.lax.rsqrt(jnp.where(curved, lengths, typical))
+        return jnp.where(first, scales, improved), measured
 
-    return jax.lax.scan(equilibrate, jnp.where(free, sizes, 0), length=2)[0]
+    # One more sweep comes first and only measures, with the fixed variables too.
+    columns, lengths = jax.lax.scan(
+        sweep, jnp.where(free, sizes, 0), jnp.arange(_SWEEPS + 1) == 0
+    )
+    return columns, positive_or(lengths[0] / sizes, 0.0)
 
 
-class RowSpace(NamedTuple):
-    """The scaled active rows as left diag(1 / inverse) right, cut to their rank."""
+def _multipliers(
+    matrix: KKTMatrix, rows: RowSpace, columns: Vector, gradient: Vector
+) -> Stacked:
+    _, lower, upper = unstack(matrix.working, gradient.size)
+    general = rows.multipliers(jnp.where(matrix.fixed, 0, columns * gradient))
+    rest = gradient - matrix.linear.jacobian.rmv(general)
+    return stack(general, jnp.where(lower, rest, 0), jnp.where(upper, -rest, 0))
 
-    scales: Float[Array, " m"]
-    left: Float[Array, "m k"]
-    inverse: Float[Array, " k"]
-    right: Float[Array, "k n"]
 
-    @classmethod
-    def of(cls, matrix: KKTMatrix, columns: Vector, sizes: Vector) -> "RowSpace":
-        problem, jacobian, x = matrix.problem, matrix.jacobian, matrix.z.x
-        whole = jacobian.abs_mv(sizes)
-        c = jnp.concatenate([problem.eq.value(x), problem.ineq.value(x)])
-        # Rows that are dependent on the feasible set are only nearly so beside it.
-        off = max_abs(jnp.where(matrix.active.rows, c / positive_or(whole, jnp.inf), 0))
-        cutoff = jnp.clip(10 * off, epsilon(x) ** (2 / 3), resolution(x))
-        movable = jacobian.abs_mv(jnp.where(matrix.active.fixed, 0, sizes))
-        counted = matrix.active.rows & (movable > 16 * epsilon(x) * whole)
-        scales = jnp.where(
-            counted, jax.lax.rsqrt(jacobian.gram_diagonal(columns**2)), 0
-        )
-        scaled = scales[:, None] * jacobian.matrix * columns[None, :]
-        # LAPACK may never return from an infinity, and is quickest on a tall matrix.
-        scaled = jnp.where(jnp.isfinite(scaled), scaled, 0)
-        right, values, left = jnp.linalg.svd(scaled.T, full_matrices=False)
-        kept = values > cutoff
-        inverse = jnp.where(kept, 1 / values, 0)
-        return cls(scales, left.T, inverse, jnp.where(kept[:, None], right.T, 0))
-
-    def project(self, v: Vector) -> Vector:
-        """The part of `v` in the null space."""
-        return v - matmul(matmul(self.right, v), self.right)
-
-    def shortest(self, values: Float[Array, " m"]) -> Vector:
-        """The shortest scaled step that changes the rows by `values`."""
-        return matmul(
-            self.inverse * matmul(self.scales * values, self.left), self.right
-        )
-
-    def multipliers(self, force: Vector) -> Float[Array, " m"]:
-        """The least multipliers that balance a scaled `force`."""
-        return self.scales * matmul(self.left, self.inverse * matmul(self.right, force))
+def fit_multipliers(
+    matrix: KKTMatrix, sizes: Vector, gradient: Vector
+) -> tuple[Stacked, Count]:
+    """`Factors.multipliers` with no need for a definite Hessian, and the rank. Nearly
+    dependent constraints count as dependent."""
+    rows = RowSpace.clearly_independent(matrix, sizes)
+    return _multipliers(matrix, rows, sizes, gradient), rows.rank
 
 
 class Factors(NamedTuple):
@@ -120,68 +101,95 @@ class Factors(NamedTuple):
 
     matrix: KKTMatrix
     columns: Vector
-    rows: RowSpace
-    invert: Callable[[Vector], tuple[Vector, Flag]]
+    row_space: RowSpace
+    reduced: lx.AbstractLinearOperator
+    solver: lx.AbstractLinearSolver | None
+    state: Any
 
-    @classmethod
-    def of(
-        cls,
-        matrix: KKTMatrix,
-        columns: Vector,
-        sizes: Vector,
-        solver: lx.AbstractLinearSolver,
-    ) -> "Factors":
-        rows, fixed = RowSpace.of(matrix, columns, sizes), matrix.active.fixed
+    @property
+    def rank(self) -> Count:
+        """Of the general constraints in the working set, on the free variables."""
+        return self.row_space.rank
 
-        def reduced(v: Vector) -> Vector:
-            """The scaled Hessian on the null space, and the identity off it."""
-            inside = jnp.where(fixed, 0, rows.project(v))
-            image = jnp.where(fixed, 0, columns * matrix.hessian_mv(columns * inside))
-            return rows.project(image) + (v - inside)
+    @property
+    def condition(self) -> Scalar:
+        """About the condition number of the working set's Jacobian."""
+        return max_abs(self.row_space.inverse)
 
-        operator = _operator(reduced, matrix, solver)
-        state = solver.init(operator, {})
+    def normalised(self, values: Float[Array, " m"]) -> Float[Array, " m"]:
+        """A change in the general constraints, as if their gradients had length one."""
+        return self.row_space.scales * values
 
-        def invert(b: Vector) -> tuple[Vector, Flag]:
-            size: Scalar = positive_or(max_abs(b), 1.0)
-            u, result, _ = solver.compute(state, b / size, {})
-            solved = max_abs(operator.mv(u) - b / size) <= resolution(b)
-            return size * u, solved & (result == lx.RESULTS.successful)
+    def reduce(self, gradient: Vector) -> Vector:
+        """The scaled reduced gradient. Times `columns`, it lies in the null space."""
+        return self.row_space.project(self._scaled(gradient))
 
-        return cls(matrix, columns, rows, invert)
+    def project(self, step: Vector) -> Vector:
+        """The nearest step in the null space, in the units of `columns`."""
+        scaled = step / positive_or(self.columns, jnp.inf)
+        return self.columns * self.row_space.project(scaled)
 
-    def scaled(self, force: Vector) -> Vector:
-        return jnp.where(self.matrix.active.fixed, 0, self.columns * force)
+    def multipliers(self, gradient: Vector) -> Stacked:
+        """The least-squares multipliers of the working set, of least norm."""
+        return _multipliers(self.matrix, self.row_space, self.columns, gradient)
 
-    def solve(self, b: Unknowns) -> Unknowns:
-        """The solution of `matrix.mv(v) = b`, or NaN if none was found. Dependent rows
-        are met in the least-squares sense, and get the least multipliers."""
-        matrix, rows, active = self.matrix, self.rows, self.matrix.active
-        x = jnp.where(active.fixed, -b.bounds, 0)
-        wanted = jnp.where(active.rows, -b.rows - matrix.jacobian.mv(x), 0)
-        x = x + self.columns * rows.shortest(wanted)
-        u, solved = self.invert(rows.project(self.scaled(b.x - matrix.hessian_mv(x))))
-        x = x + self.columns * jnp.where(solved, rows.project(u), jnp.nan)
-        force = matrix.hessian_mv(x) - b.x
-        multipliers = rows.multipliers(self.scaled(force))
-        return Unknowns(
-            x,
-            jnp.where(active.rows, multipliers, -b.rows),
-            jnp.where(
-                active.fixed, force - matrix.jacobian.rmv(multipliers), -b.bounds
-            ),
+    def solve(self, b: PrimalDual, rough: bool = False) -> PrimalDual:
+        """The solution of `matrix.mv(v) = b`, or NaN if none was found. Dependent
+        constraints are met in the least-squares sense. If `rough`, the relative error
+        may be as large as `contraction`."""
+        matrix, rows = self.matrix, self.row_space
+        held = jnp.where(matrix.working, b.multipliers, 0)
+        general, lower, upper = unstack(held, b.x.size)
+        x = upper - lower
+        x = x + self.columns * rows.shortest(-general - matrix.linear.jacobian.mv(x))
+        u = self._invert(self.reduce(b.x - matrix.hessian_mv(x)), rough)
+        x = x + self.columns * rows.project(u)
+        multipliers = self.multipliers(matrix.hessian_mv(x) - b.x)
+        return PrimalDual(x, jnp.where(matrix.working, multipliers, -b.multipliers))
+
+    def _scaled(self, gradient: Vector) -> Vector:
+        return jnp.where(self.matrix.fixed, 0, self.columns * gradient)
+
+    def _invert(self, b: Vector, rough: bool) -> Vector:
+        size: Scalar = positive_or(max_abs(b), 1.0)
+        solver = self.solver or _default_solver(b, rough)
+        u, result, _ = solver.compute(self.state, b / size, {})
+        solved = (
+            (max_abs(self.reduced.mv(u) - b / size) <= contraction(b))
+            & (result == lx.RESULTS.successful)
+            & (self.condition * rank_tolerance(b) <= 1)
         )
+        return jnp.where(solved, size * u, jnp.nan)
+
+
+def factor(
+    matrix: KKTMatrix,
+    columns: Vector,
+    sizes: Vector,
+    solver: lx.AbstractLinearSolver | None,
+    rank: Count | None = None,
+) -> Factors:
+    """`columns` comes from `equilibrate`. The `rank` is found unless it is given."""
+    rows, fixed = RowSpace.of(matrix, columns, sizes, rank), matrix.fixed
+
+    def product(v: Vector) -> Vector:
+        """The scaled Hessian on the null space, and the identity off it."""
+        inside = jnp.where(fixed, 0, rows.project(v))
+        image = jnp.where(fixed, 0, columns * matrix.hessian_mv(columns * inside))
+        return rows.project(image) + (v - inside)
+
+    chosen = solver or _default_solver(sizes, rough=False)
+    reduced = _operator(product, sizes, dense=isinstance(chosen, lx.Cholesky))
+    return Factors(matrix, columns, rows, reduced, solver, chosen.init(reduced, {}))
 
 
 def _operator(
-    product: Callable[[Vector], Vector],
-    matrix: KKTMatrix,
-    solver: lx.AbstractLinearSolver,
+    product: Callable[[Vector], Vector], like: Vector, dense: bool
 ) -> lx.AbstractLinearOperator:
-    x, tag = matrix.z.x, lx.positive_semidefinite_tag
-    if not isinstance(solver, lx.Cholesky):
-        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
-        return lx.FunctionLinearOperator(product, like, tag)
+    tag = lx.positive_semidefinite_tag
+    if not dense:
+        shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
+        return lx.FunctionLinearOperator(product, shape, tag)
     # One column at a time, as the caller's functions may be callbacks, or be large.
-    entries = jax.lax.map(product, jnp.eye(x.size, dtype=x.dtype))
+    entries = jax.lax.map(product, jnp.eye(like.size, dtype=like.dtype))
     return lx.MatrixLinearOperator(entries, tag)

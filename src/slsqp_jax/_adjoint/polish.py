@@ -1,96 +1,237 @@
-"""Finding the exact solution beside the solver's, and whether it has a derivative.
+"""Finding the exact solution beside the solver's, its working set, and whether it has a
+derivative.
 
 A derivative taken at the solver's point would inherit its error, times the condition
-number. Newton's method removes that. It also tells a regular solution, where the KKT
+number, and its working set may hold a constraint that is only nearly active. Newton's
+method with pivoting removes both. It also tells a regular solution, where the KKT
 matrix stops changing at once, from a singular one, where it never does.
 """
 
-import equinox as eqx
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Float
+from jaxtyping import PyTree
 
-from .._common.arrays import Count, Flag, dot, epsilon, max_abs, scatter
+from .._common.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    count,
+    dot,
+    epsilon,
+    max_abs,
+    only_if,
+    positive_or,
+    scatter,
+    select,
+)
 from .._problem.problem import Problem
 from .._sqp.state import SLSQPState
-from .equations import ActiveSet, KKTMatrix, Unknowns, residual
-from .null_space import Factors, column_scales, resolution
+from .active_set import ActiveSet
+from .degeneracy import Analysis, Validity, analyse
+from .equations import Inputs, KKTMatrix, Linearisation, Mask, PrimalDual, Vector, stack
+from .null_space import Factors, equilibrate, factor
+from .pivoting import WorkingSet, dual_ray, pivot
+from .tolerances import contraction, rounding
 
-_MAX_NEWTON_STEPS = 5
+# From the solver's tolerance, quadratic convergence needs fewer Newton steps than this.
+_MAX_NEWTON_STEPS = 8
+# Each pivot costs a factorisation. One that has not ended by now is cycling.
+_MAX_PIVOTS = 32
+# A degenerate solution is analysed once the step is within this multiple of `rounding`.
+_EXACT_STEP = 10
+# A curvature within this many ulp of its terms may be rounding error.
+_CURVATURE_ULP = 16
+# The response to a pseudo-random error of `rounding` overstates the true one, which is
+# nearer one ulp. It is weighted by this.
+_SAMPLE_WEIGHT = 0.25
 
 
-class Anchor(eqx.Module):
-    """Where to differentiate, in what units, and whether a derivative exists there."""
+class Polished(NamedTuple):
+    """Where to differentiate, on which working set and in what units. Unless `regular`,
+    there is no derivative."""
 
-    z: Unknowns
+    z: PrimalDual
+    working: Mask
+    columns: Vector
+    rank: Count
     active: ActiveSet
-    columns: Float[Array, " n"]
-    sizes: Float[Array, " n"]
+    validity: Validity
     regular: Flag
 
 
-def polish(
-    problem: Problem, state: SLSQPState, solved: Flag, solver: lx.AbstractLinearSolver
-) -> Anchor:
+class _Pass(NamedTuple):
+    found: Polished
+    linear: Linearisation
+    steps: Count
+    pivots: Count
+    turned: Flag
+    done: Flag
+
+
+class _Newton(NamedTuple):
+    """`factors` are from before the step. It `settled` the matrix if that hardly
+    changed, and the point was `exact` if the step was rounding error."""
+
+    factors: Factors
+    after: KKTMatrix
+    active: ActiveSet
+    definite: Flag
+    settled: Flag
+    exact: Flag
+
+
+def _read_state(problem: Problem, state: SLSQPState) -> tuple[PrimalDual, Mask, Vector]:
+    """The solver's answer, its working set and the sizes of the variables. Nothing else
+    in this folder reads the solver's state."""
     best, sizes = state.progress.best, state.sizes.x
-    active = ActiveSet.of(problem, best.residuals)
-    z = Unknowns(best.x, best.residuals.multipliers, best.residuals.bound_multipliers)
-    start = KKTMatrix.at(problem, active, z)
-    columns = column_scales(start, sizes)
-
-    def unsettled(carry: tuple) -> Flag:
-        *_, steps, definite, settled = carry
-        return definite & ~settled & (steps < _MAX_NEWTON_STEPS)
-
-    def newton(carry: tuple) -> tuple:
-        z, jacobian, steps, _, _ = carry
-        factors = Factors.of(
-            KKTMatrix(problem, active, z, jacobian), columns, sizes, solver
-        )
-        definite, soft = _softest_direction(factors, sizes)
-        # A singular matrix gives no step. Waiting to know also keeps two batched LAPACK
-        # calls from running at once, which can deadlock.
-        error = residual(problem, active, z)
-        step = factors.solve(error._replace(x=jnp.where(definite, error.x, 0)))
-        x = problem.project(z.x - step.x)
-        # The equations are linear in the bounds' multipliers, so those can stay.
-        after = KKTMatrix.at(problem, active, z._replace(x=x, rows=z.rows - step.rows))
-        definite = definite & jnp.all(jnp.isfinite(x))
-        settled = _drift(factors, after, soft) <= resolution(x)
-        return after.z, after.jacobian, steps + 1, definite, settled
-
-    no_steps: Count = jnp.zeros((), jnp.int32)
-    z, _, _, definite, settled = jax.lax.while_loop(
-        unsettled, newton, (z, start.jacobian, no_steps, solved, jnp.array(False))
-    )
-    return Anchor(z, active, columns, sizes, definite & settled)
+    general, bounds = best.residuals.multipliers, best.residuals.bound_multipliers
+    lower = (bounds > 0) | ((problem.lower == problem.upper) & (bounds == 0))
+    working = stack(problem.is_equality | (general != 0), lower, bounds < 0)
+    multipliers = stack(general, jnp.maximum(bounds, 0), jnp.maximum(-bounds, 0))
+    return PrimalDual(best.x, multipliers), working, sizes
 
 
-def _softest_direction(
-    factors: Factors, sizes: Float[Array, " n"]
-) -> tuple[Flag, Float[Array, " n"]]:
-    """One step of inverse iteration: whether the reduced Hessian is clear of rounding
-    error, and a direction that favours its least eigenvalues. A right-hand side that
-    happens to be consistent would hide a singular matrix from CG."""
-    matrix, rows = factors.matrix, factors.rows
-    probe = rows.project(jnp.where(matrix.active.fixed, 0, scatter(sizes)))
-    u, solved = factors.invert(probe)
-    direction = factors.columns * rows.project(u)
-    # The curvature of the rows can cancel that of the objective, leaving only noise.
-    cancelled = dot(matrix.jacobian.abs_rmv(matrix.z.rows) / sizes, direction**2)
-    noise = 16 * epsilon(u) * (dot(u, u) + cancelled)
-    return solved & (dot(u, probe) >= noise), direction
+def _solve_all(
+    factors: Factors, sizes: Vector, gradient_terms: Vector
+) -> tuple[Flag, Vector, PrimalDual, PrimalDual]:
+    """Whether the reduced Hessian is definite, and a direction that favours its least
+    eigenvalues; the size of the solution's rounding error over `rounding`; and Newton's
+    step. One loop serves all three, so that the solve is compiled once."""
+    matrix, linear, z = factors.matrix, factors.matrix.linear, factors.matrix.z
+    # A right-hand side that happens to be consistent would hide a singular matrix from
+    # CG, so the first is generic: it makes one step of inverse iteration.
+    generic = jnp.where(matrix.fixed, 0, scatter(sizes) / factors.columns)
+    terms = linear.abs_mv(sizes)
+    errors = PrimalDual(scatter(sizes)[::-1] * gradient_terms, scatter(terms) * terms)
+    residual = PrimalDual(linear.rmv(z.multipliers) - linear.gradient, linear.values)
+    sides = PrimalDual(generic, jnp.zeros_like(terms)), errors, residual
+    b = jax.tree.map(lambda *leaves: jnp.stack(leaves), *sides)
+    b = b._replace(multipliers=jnp.where(matrix.working[None], b.multipliers, 0))
+    v = jax.lax.map(lambda b: factors.solve(b, rough=True), b)
+    # A bound at which the curvature is infinite keeps its multiplier.
+    v = v._replace(multipliers=jnp.where(jnp.isfinite(v.multipliers), v.multipliers, 0))
+    soft, sample, step = (PrimalDual(v.x[i], v.multipliers[i]) for i in range(3))
+
+    # The constraints' curvature can cancel that of the objective, leaving only noise.
+    u = soft.x / positive_or(factors.columns, jnp.inf)
+    general = linear.jacobian.abs_rmv(z.multipliers[: matrix.problem.m])
+    noise = dot(u, u) + dot(general / sizes, soft.x**2)
+    definite = dot(soft.x, generic) >= _CURVATURE_ULP * epsilon(u) * noise
+    response = _SAMPLE_WEIGHT * jnp.abs(sample.x), _SAMPLE_WEIGHT * sample.multipliers
+    scales = linear.multiplier_scales(gradient_terms)
+    error = PrimalDual(sizes + response[0], scales + jnp.abs(response[1]))
+    return definite & jnp.all(jnp.isfinite(v.x)), soft.x, error, step
 
 
-def _drift(
-    factors: Factors, after: KKTMatrix, soft: Float[Array, " n"]
-) -> Float[Array, ""]:
+def _matrix_change(factors: Factors, after: KKTMatrix, soft: Vector) -> Scalar:
     """How much a step changed the matrix, relative to its least singular values."""
-    before, rows = factors.matrix, factors.rows
-    bent = factors.scaled(after.hessian_mv(soft) - before.hessian_mv(soft))
-    probe = factors.columns * scatter(soft)
-    turned = rows.scales * (after.jacobian.mv(probe) - before.jacobian.mv(probe))
-    return jnp.maximum(
-        max_abs(rows.project(bent)), max_abs(turned) * max_abs(rows.inverse)
+    before = factors.matrix
+    products = jax.lax.map(
+        lambda z: KKTMatrix(
+            before.problem, before.working, z, before.linear
+        ).hessian_mv(soft),
+        jax.tree.map(lambda a, b: jnp.stack([a, b]), before.z, after.z),
     )
+    probe = factors.columns * scatter(soft)
+    slopes = after.linear.jacobian.mv(probe) - before.linear.jacobian.mv(probe)
+    return jnp.maximum(
+        max_abs(factors.reduce(products[1] - products[0])),
+        max_abs(factors.normalised(slopes)) * factors.condition,
+    )
+
+
+def _check_step(
+    factors: Factors, step: PrimalDual, error: PrimalDual, sizes: Vector, pivots: Count
+) -> tuple[WorkingSet, Mask]:
+    """The working set that Newton's `step` calls for, and the inequalities that may be
+    weakly active after it, given the `error` that it leaves."""
+    matrix, linear, held = factors.matrix, factors.matrix.linear, factors.matrix.working
+    remaining = contraction(step.x) * max_abs(step.x / error.x)
+    accuracy = rounding(step.x) + remaining
+    slack = linear.values + linear.mv(step.x)
+    multipliers = matrix.z.multipliers + step.multipliers
+    signed = jnp.where(held, multipliers, slack)
+    tolerance = accuracy * jnp.where(held, error.multipliers, linear.abs_mv(error.x))
+    unmet = held & (jnp.abs(slack) > accuracy * linear.abs_mv(sizes))
+    ray = dual_ray(factors, jnp.where(unmet, slack, 0), sizes)
+    following = pivot(matrix, matrix.inequality & (signed < -tolerance), ray, pivots)
+    return following, matrix.inequality & (signed <= tolerance)
+
+
+def _newton(
+    problem: Problem, solver: lx.AbstractLinearSolver | None, last: _Pass
+) -> _Newton:
+    """Factorise, and take Newton's step unless it calls for another working set."""
+    z, working, sizes = last.found.z, last.found.working, last.found.active.sizes
+    matrix, linear = KKTMatrix(problem, working, z, last.linear), last.linear
+    columns, curvature = equilibrate(matrix, sizes)
+    factors = factor(matrix, columns, sizes, solver)
+    terms = jnp.abs(linear.gradient) + linear.abs_rmv(z.multipliers) + curvature
+    definite, soft, error, step = _solve_all(factors, sizes, terms)
+    following, weak = _check_step(factors, step, error, sizes, last.pivots)
+
+    keeps = jnp.all(following.members == working)
+    x = jnp.where(keeps & definite, problem.project(z.x + step.x), z.x)
+    multipliers = z.multipliers + step.multipliers
+    multipliers = jnp.where(keeps, multipliers, following.multipliers)
+    after = KKTMatrix.at(problem, following.members, PrimalDual(x, multipliers))
+    settled = keeps & (_matrix_change(factors, after, soft) <= contraction(x))
+    exact = max_abs(step.x / error.x) <= _EXACT_STEP * rounding(x)
+    active = ActiveSet(working | weak, weak, sizes, terms)
+    return _Newton(factors, after, active, definite, settled, exact)
+
+
+def _iterate(
+    inputs: Inputs, moving: PyTree, solver: lx.AbstractLinearSolver | None, last: _Pass
+) -> _Pass:
+    """One pass of Newton's method, and the analysis of a degenerate solution."""
+    problem, working, yes = inputs.problem(), last.found.working, jnp.array(True)
+    factors, after, active, definite, settled, exact = _newton(problem, solver, last)
+    degenerate = jnp.any(active.weak) | (factors.rank < count(working[: problem.m]))
+    following = WorkingSet(after.working, after.z.multipliers)
+    analysis = only_if(
+        definite & settled & degenerate & exact,
+        lambda: analyse(inputs, moving, factors, active, last.turned, last.pivots),
+        Analysis(following, last.turned, active.weak, yes, Validity(yes, yes, yes)),
+    )
+
+    pivoted = jnp.any(analysis.following.members != working)
+    pivoted |= analysis.turned != last.turned
+    members, multipliers = select(pivoted, analysis.following, following)
+    converged = settled & (exact | ~degenerate)
+    steps = jnp.where(pivoted, 0, last.steps + 1)
+    regular = definite & converged & analysis.defined & ~pivoted
+    failed = ~definite | ~analysis.defined | (steps >= _MAX_NEWTON_STEPS)
+    found = Polished(
+        PrimalDual(after.z.x, multipliers),
+        members,
+        factors.columns,
+        factors.rank,
+        active._replace(weak=analysis.weak),
+        analysis.validity,
+        regular,
+    )
+    pivots = last.pivots + count(pivoted)
+    done = regular | failed | (pivots >= _MAX_PIVOTS)
+    return _Pass(found, after.linear, steps, pivots, analysis.turned, done)
+
+
+def polish(
+    inputs: Inputs,
+    moving: PyTree,
+    state: SLSQPState,
+    solved: Flag,
+    solver: lx.AbstractLinearSolver | None,
+) -> Polished:
+    """`moving` has `None` for each leaf of `inputs` that has no tangent."""
+    problem, no, zero = inputs.problem(), jnp.array(False), jnp.int32(0)
+    z, working, sizes = _read_state(problem, state)
+    active = ActiveSet(working, working, sizes, sizes)
+    found = Polished(z, working, sizes, zero, active, Validity(no, no, no), no)
+    start = _Pass(found, Linearisation.at(problem, z.x), zero, zero, no, ~solved)
+    iterate = functools.partial(_iterate, inputs, moving, solver)
+    return jax.lax.while_loop(lambda last: ~last.done, iterate, start).found

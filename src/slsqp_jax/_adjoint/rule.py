@@ -5,95 +5,89 @@ functions that have rules of their own, so it can be differentiated again.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import optimistix as optx
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from .._common.arrays import Scalar, dot
+from .._common.arrays import Flag, Scalar, dot, placeholder
 from .._common.results import is_successful
-from .._problem.autodiff import Mode
-from .._problem.problem import make_problem
+from .._problem.autodiff import NO_SUCH_MODE
 from .._solver.stats import optimum_stats
-from .equations import KKTMatrix, Unknowns, residual
-from .null_space import Factors, default_solver
-from .polish import Anchor, polish
-from .undefined import link_to, undefined
+from .equations import Inputs, KKTMatrix, PrimalDual, Vector, unstack
+from .null_space import Factors, factor
+from .polish import Polished, polish
+from .tangents import constant, push, push_scalar, right_hand_side
+from .undefined import batched_like, link_to, undefined
 
-
-class Inputs(NamedTuple):
-    """All that a solve depends on. No function in it may close over a traced value."""
-
-    solver: Any
-    fn: Callable
-    y0: PyTree
-    args: PyTree
-    mode: Mode
-
-
-def constant(tree: PyTree) -> PyTree:
-    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(jax.lax.stop_gradient(floats), rest)
+LinearSolver = lx.AbstractLinearSolver | None
 
 
 def _floats(tree: PyTree) -> PyTree:
     return eqx.filter(tree, eqx.is_inexact_array)
 
 
-def _restrict(fn: Callable, primal: PyTree, tangent: PyTree) -> tuple[Callable, PyTree]:
-    """`fn` as a function of the leaves that move, and those leaves. A tangent of `None`
-    marks the others, so that a function of them alone is never differentiated."""
-    moves = jax.tree.map(lambda t: t is not None, tangent, is_leaf=lambda t: t is None)
-    moving, still = eqx.partition(primal, moves, is_leaf=lambda p: p is None)
-    return lambda p: fn(eqx.combine(p, still)), moving
+def _is_valid(
+    factors: Factors, polished: Polished, b: PrimalDual, v: PrimalDual, transposed: bool
+) -> Flag:
+    """Whether the solution `v` for `b` is a derivative, from at least one side."""
+    margins = polished.active.margins(factors.matrix, b, v)
+    always, where_solvable, kinks_are_weak = polished.validity
+    if not transposed:
+        return always | margins.are_valid
+    # The margins of an adjoint are how much each weak constraint affects the output.
+    unaffected = kinks_are_weak & jnp.all(margins.signed == 0)
+    unused = jnp.all(b.x == 0) & jnp.all(b.multipliers == 0)
+    return where_solvable | unaffected | unused
 
 
-def _push(fn: Callable, primal: PyTree, tangent: PyTree) -> PyTree:
-    """The tangent of `fn(primal)`."""
-    fn, moving = _restrict(fn, primal, tangent)
-    return jax.jvp(fn, (moving,), (tangent,))[1]
+def _solve(
+    matrix: KKTMatrix, polished: Polished, solver: LinearSolver, b: PrimalDual
+) -> PrimalDual:
+    """`matrix`^-1 `b`, or NaN if the active constraints do not allow that answer."""
+    n, sizes = b.x.size, polished.active.sizes
+    factors = factor(constant(matrix), polished.columns, sizes, solver, polished.rank)
 
-
-def _push_scalar(fn: Callable, primal: PyTree, tangent: PyTree) -> Scalar:
-    """`_push` by way of the gradient, which gives a `custom_vjp` a forward mode."""
-    restricted, moving = _restrict(fn, primal, tangent)
-    try:
-        value, gradient = jax.value_and_grad(restricted)(moving)
-    except ValueError:  # A `while_loop` over the parameters has no reverse mode.
-        return _push(fn, primal, tangent)
-    terms = jax.tree.map(lambda g, t: jnp.sum(g * t).real, gradient, tangent)
-    return jnp.stack([t.astype(value.dtype) for t in jax.tree.leaves(terms)]).sum()
-
-
-def _root(inputs: Inputs, anchor: Anchor, solver: lx.AbstractLinearSolver) -> Unknowns:
-    """The solution of the KKT conditions, as a function of `inputs`."""
-    return anchor.z
-
-
-def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Unknowns, Unknowns]:
-    inputs, anchor, solver = primals
-    z, active = _differentiable_root(*primals), anchor.active
-    shift = _push(
-        lambda inputs: residual(make_problem(*inputs), active, z), inputs, tangents[0]
-    )
-    matrix = KKTMatrix.at(make_problem(*inputs), active, z)
-    factors = Factors.of(constant(matrix), anchor.columns, anchor.sizes, solver)
     # JAX cannot transpose a solve if one leaf of its right-hand side is a plain zero.
-    flat, split = ravel_pytree(shift)
-    change = jax.lax.custom_linear_solve(
-        lambda v: jnp.concatenate(matrix.mv(split(v))),
-        -flat,
-        lambda _, b: jnp.concatenate(factors.solve(split(b))),
-        symmetric=True,
+    def split(flat: Float[Array, " k"]) -> PrimalDual:
+        return PrimalDual(flat[:n], flat[n:])
+
+    def checked(transposed: bool) -> Callable:
+        def solve(_: Callable, flat: Float[Array, " k"]) -> Float[Array, " k"]:
+            v = factors.solve(b := split(flat))
+            valid = _is_valid(factors, polished, b, v, transposed)
+            return jnp.where(valid, jnp.concatenate(v), jnp.nan)
+
+        return solve
+
+    return split(
+        jax.lax.custom_linear_solve(
+            lambda flat: jnp.concatenate(matrix.mv(split(flat))),
+            jnp.concatenate(b),
+            checked(transposed=False),
+            checked(transposed=True),
+            symmetric=True,
+        )
     )
-    return z, split(change)
+
+
+def _root(inputs: Inputs, polished: Polished, solver: LinearSolver) -> PrimalDual:
+    """The solution of the KKT conditions, as a function of `inputs`."""
+    return batched_like(inputs, polished.z)
+
+
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[PrimalDual, PrimalDual]:
+    inputs, polished, solver = primals
+    z, working = _differentiable_root(*primals), polished.working
+    b = right_hand_side(inputs, z, tangents[0])
+    # The changes in active constraints outside the working set are only for the check.
+    b = b._replace(multipliers=jnp.where(polished.active.members, b.multipliers, 0))
+    dz = _solve(KKTMatrix.at(inputs.problem(), working, z), polished, solver, b)
+    return z, dz._replace(multipliers=dz.multipliers * working.astype(z.x.dtype))
 
 
 _differentiable_root = eqx.filter_custom_jvp(_root)
@@ -101,73 +95,68 @@ _differentiable_root.def_jvp(_root_jvp)
 
 
 def _objective_tangents(
-    inputs: Inputs, moved: Inputs, x: Float[Array, " n"], dx: Float[Array, " n"]
+    inputs: Inputs, moved: Inputs, x: Vector, dx: Vector
 ) -> tuple[Scalar | None, PyTree]:
     """The tangents of the objective and of `aux`, or `None` where there is none."""
 
     def f(pair: tuple) -> Scalar:
-        return make_problem(*pair[0]).objective.value(pair[1])[0]
+        return pair[0].problem().objective.value(pair[1])[0]
 
     def aux(pair: tuple) -> PyTree:
-        return _floats(make_problem(*pair[0]).objective.value(pair[1])[1])
+        return _floats(pair[0].problem().objective.value(pair[1])[1])
 
     pair, both = (inputs, x), (moved, dx)
     has_aux = bool(jax.tree.leaves(eqx.filter_eval_shape(aux, pair)))
     if inputs.solver.obj_grad_fn is None:
-        return _push_scalar(f, pair, both), _push(aux, pair, both) if has_aux else None
+        df = (push if inputs.mode == "fwd" else push_scalar)(f, pair, both)
+        return df, push(aux, pair, both) if has_aux else None
 
     df = _if_differentiable(f, pair, (moved, None))
     if df is not None:
-        df = df + dot(make_problem(*inputs).objective.gradient(x), dx)
+        df = df + dot(inputs.problem().objective.gradient(x), dx)
     return df, _if_differentiable(aux, pair, both) if has_aux else None
 
 
 def _if_differentiable(fn: Callable, primal: PyTree, tangent: PyTree) -> PyTree:
     """An objective that comes with its gradient may be one that JAX cannot
     differentiate. That must not cost the solution its derivative."""
-
-    def push(tangent: PyTree) -> PyTree:
-        return _push(fn, primal, tangent)
-
     try:
-        out = jax.eval_shape(push, tangent)
-        jax.eval_shape(jax.linear_transpose(push, tangent), out)
-    except (NotImplementedError, TypeError, ValueError):
+        return push(fn, primal, tangent)
+    except NO_SUCH_MODE:
         return None
-    return push(tangent)
 
 
 @eqx.filter_custom_jvp
 def _attach(
-    inputs: Inputs, solution: optx.Solution, solver: lx.AbstractLinearSolver | None
+    inputs: Inputs, solution: optx.Solution, solver: LinearSolver, fill: float
 ) -> optx.Solution:
-    return _floats(solution)
+    """`fill` is the tangent of the figures that have no derivative."""
+    return batched_like(inputs, _floats(solution))
 
 
 @_attach.def_jvp
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    inputs, solution, given = primals
-    problem = make_problem(*constant(inputs))
-    rough, fine = (given or default_solver(problem.lower, r) for r in (True, False))
-    anchor = polish(problem, solution.state, is_successful(solution.result), rough)
-    active, regular = anchor.active, anchor.regular
+    inputs, solution, solver, fill = primals
+    problem, solved = constant(inputs).problem(), is_successful(solution.result)
+    # The start has no say in the answer.
+    tangent = tangents[0]._replace(y0=jax.tree.map(lambda _: None, inputs.y0))
+    shapes = jax.tree.map(lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype), tangent)
+    polished = polish(constant(inputs), shapes, solution.state, solved, solver)
+    regular = polished.regular
 
     # In reverse mode this keeps the NaNs of a failure that the caller has masked out.
     moved = jax.tree.map(lambda t: jnp.where(regular, t, 0), tangents[0])
-    z, dz = _root_jvp((inputs, anchor, fine), (moved, None, None))
+    z, dz = _root_jvp((inputs, polished, solver), (moved, None, None))
     df, aux = _objective_tangents(inputs, moved, z.x, dz.x)
 
     link = link_to(inputs, tangents[0], jnp.zeros((), z.x.dtype))
-    unknown = functools.partial(undefined, link)
 
     def if_regular(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda t: jnp.where(regular, t, unknown(t)), tree)
+        return jax.tree.map(lambda t: jnp.where(regular, t, undefined(link, t)), tree)
 
     out = _attach(*primals)
-    none = jax.tree.map(unknown, out)
-    lower = jnp.where(active.lower, dz.bounds, 0)
-    upper = jnp.where(active.upper, -dz.bounds, 0)
-    stats = if_regular(optimum_stats(problem, df, dz.rows, lower, upper))
+    none = jax.tree.map(lambda like: undefined(link, like, fill), out)
+    stats = if_regular(optimum_stats(problem, df, *unstack(dz.multipliers, z.x.size)))
     return out, dataclasses.replace(
         none,
         value=if_regular(problem.layout.restore(dz.x)),
@@ -177,8 +166,9 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
 
 
 def with_derivatives(
-    inputs: Inputs, solution: optx.Solution, solver: lx.AbstractLinearSolver | None
+    inputs: Inputs, solution: optx.Solution, solver: LinearSolver
 ) -> optx.Solution:
     """`solution`, found from `constant(inputs)`, as a function of `inputs`."""
     rest = eqx.filter(solution, eqx.is_inexact_array, inverse=True)
-    return eqx.combine(_attach(inputs, solution, solver), rest)
+    # JAX hides `jax_debug_nans` from the rule itself.
+    return eqx.combine(_attach(inputs, solution, solver, placeholder()), rest)

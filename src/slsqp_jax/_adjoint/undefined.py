@@ -16,27 +16,37 @@ from jaxtyping import Array, Inexact, PyTree
 from .._common.arrays import Scalar
 
 
-def _evaluate(t: Any, *, transposed: bool) -> Array:
-    nan = jnp.full_like(t, jnp.nan)
-    return jnp.where(t == 0, t, nan) if transposed else nan
+def _evaluate(t: Any, *, fill: float, transposed: bool) -> Array:
+    return jnp.where(t == 0, t, jnp.nan) if transposed else jnp.full_like(t, fill)
 
 
-def _transpose(cotangent: Any, _: Any, *, transposed: bool) -> list[Any]:
-    return [_undefined.bind(cotangent, transposed=not transposed)]
+def _transpose(cotangent: Any, _: Any, *, fill: float, transposed: bool) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [cotangent]
+    return [_undefined.bind(cotangent, fill=fill, transposed=not transposed)]
 
 
 _undefined = Primitive("undefined_derivative")
 _undefined.def_impl(_evaluate)
-_undefined.def_abstract_eval(lambda t, *, transposed: t)
+_undefined.def_abstract_eval(lambda t, **_: t)
 ad.deflinear2(_undefined, _transpose)
 batching.defvectorized(_undefined)
 mlir.register_lowering(_undefined, mlir.lower_fun(_evaluate, multiple_results=False))
 
 
+def batched_like(inputs: PyTree, tree: PyTree) -> PyTree:
+    """`tree`, but batched under `vmap` whenever one of `inputs` is. JAX needs that of
+    the output of a `custom_jvp` whose tangent depends on them all."""
+    leaves = jax.tree.leaves(eqx.filter(inputs, eqx.is_array))
+    flags = [jnp.any(leaf == leaf) for leaf in leaves]
+    either = jnp.any(jnp.stack(flags)) if flags else True
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
+
+
 @eqx.filter_custom_jvp
 def _one(inputs: PyTree, like: Scalar) -> Scalar:
     """One, with derivatives of every order in every input."""
-    return jnp.ones_like(like)
+    return batched_like(inputs, jnp.ones_like(like))
 
 
 def _one_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
@@ -53,7 +63,9 @@ def link_to(inputs: PyTree, tangents: PyTree, like: Scalar) -> Scalar:
     return _one_jvp((inputs, like), (tangents, None))[1]
 
 
-def undefined(link: Scalar, like: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    """A tangent for `like` that is NaN, and makes NaN of any cotangent but zero."""
+def undefined(
+    link: Scalar, like: Inexact[Array, "..."], fill: float = jnp.nan
+) -> Inexact[Array, "..."]:
+    """A tangent for `like` that is `fill`, and makes NaN of any cotangent but zero."""
     spread = jnp.broadcast_to(link.astype(like.dtype), like.shape)
-    return _undefined.bind(spread, transposed=False)
+    return _undefined.bind(spread, fill=fill, transposed=False)
