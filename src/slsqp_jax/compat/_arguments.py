@@ -77,8 +77,8 @@ def _columns(bounds: Any) -> tuple[Any, Any]:
 
 def _side(entries: Any, open_end: float) -> Any:
     """Each entry is a number or a one-element array. `None` and NaN are open."""
-    if isinstance(entries, Tracer):
-        xp, side = jnp, entries.astype(float)
+    if isinstance(entries, Tracer | np.ndarray) and entries.dtype != object:
+        xp, side = jnp if isinstance(entries, Tracer) else np, entries.astype(float)
     else:
         xp = jnp if any(isinstance(entry, Tracer) for entry in entries) else np
         numbers = (open_end if entry is None else entry for entry in entries)

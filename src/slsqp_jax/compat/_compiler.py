@@ -15,9 +15,13 @@ _OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 # Up to this many variables and rows a step spends its time between kernels, and not in
-# them, so optimising them would triple the compile time for nothing.
+# them. Optimising them would triple the compile time for nothing, and a schedule made
+# for concurrency would add a third to the run time in waits between threads.
 _SMALL = 100
-_IF_SMALL = {"xla_backend_optimization_level": 0}
+_IF_SMALL = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 
 
 @functools.cache

@@ -4,14 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._problem.differences.derivative import (
     Calibration,
     Domain,
-    five_point,
-    forward,
-    forward_step,
+    differentiate,
 )
 from .._problem.differences.estimate import Estimate
 from .._problem.differences.function import (
@@ -22,6 +20,7 @@ from .._problem.differences.function import (
     Values,
     Vector,
 )
+from .._problem.differences.stencil import Rows
 from ._constraints import Block, split
 
 Multipliers = Float[np.ndarray, " m"]
@@ -41,7 +40,7 @@ class Linearisation(NamedTuple):
     jacobian: Matrix
     error: Matrix
     noise: Values
-    ridge: Bool[np.ndarray, " k"]
+    ridge: Rows
 
 
 class _Evaluation(NamedTuple):
@@ -95,10 +94,10 @@ class HostProblem:
         return max(rtol, _SINGLE_FLOORS[0]), max(atol, _SINGLE_FLOORS[1])
 
     def forward_steps(self, x: Vector) -> Vector:
-        """The longest step of the forward differences in each variable."""
-        pairs = zip(self.functions, self.calibrations, strict=True)
-        steps = [forward_step(f, x, self.domain, c) for f, c in pairs if f.jac is None]
-        return np.max(steps, axis=0)
+        """The usual step of the forward differences in each variable."""
+        return self.domain.usual_step(
+            x, max(f.precision for f in self.functions) ** 0.5
+        )
 
     def at(self, x: Vector) -> Linearisation:
         return self._evaluation(x).rows
@@ -145,24 +144,21 @@ class HostProblem:
         function, before = self.functions[i], self.calibrations[i]
         if function.jac is not None:
             return Estimate.exact(function.jacobian(x)), before
-        if not self.careful:
-            step = forward_step(function, x, self.domain, before)
-            found = forward(function, x, values, self.domain, step)
-            if np.isfinite(found.jacobian).all():
-                return found, before
-        return five_point(function, x, values, self.domain, before, far=i == 0)
+        # Only the objective must be shown not to depend on a variable at any distance.
+        how = dict(careful=self.careful, far=i == 0)
+        return differentiate(function, x, values, self.domain, before, **how)
 
     def noise(
         self, at: Linearisation, multipliers: Multipliers
     ) -> tuple[Vector, float]:
         """The error in each entry of the Lagrangian's gradient, and in its value."""
+        if not at.noise.any():
+            return at.error[0], 0.0
         weights = np.abs(np.append(1, multipliers))
         with np.errstate(all="ignore"):
-            errors = np.append(
-                weights @ at.error, _VALUE_DEVIATIONS * weights @ at.noise
-            )
+            errors = weights @ np.column_stack([at.error, at.noise])
         errors = np.where(np.isfinite(errors), errors, 0)
-        return errors[:-1], float(errors[-1])
+        return errors[:-1], _VALUE_DEVIATIONS * float(errors[-1])
 
     def open_bounds(self, trial: Vector, x: Vector) -> bool:
         """If a function is NaN at `trial` only because that has reached a bound, as

@@ -26,6 +26,7 @@ from ._process import run_on_cpu
 
 # How many compiled solvers are kept. Each holds some tens of megabytes.
 _KEPT = 16
+_USUAL = SLSQPConfig()
 
 
 class Outcome(NamedTuple):
@@ -88,7 +89,7 @@ class _Specification:
 
     @classmethod
     def of(cls, given: Shape, options: Options) -> "_Specification":
-        config, usual = options.config, SLSQPConfig()
+        config, usual = options.config, _USUAL
         fixed = dict(rtol=usual.tolerance.rtol, atol=usual.tolerance.atol)
         tolerance = dataclasses.replace(config.tolerance, **fixed)
         config = dataclasses.replace(config, tolerance=tolerance)

@@ -14,6 +14,8 @@ from .steps import Search, longest_step
 _USUAL_POWER = 0.3
 # Forward differences serve while their error is below this share of the steepest slope.
 _FORWARD_ERROR = 1e-4
+# The rounding error of a difference of two values, in eps of the terms that they sum.
+_ROUNDING = 4
 # What looks like noise may be the function itself on a finer scale, as when a period is
 # short beside a date. The search is repeated with steps shorter by each of these
 # factors; at the start also for any variable of the size that follows the factor.
@@ -62,23 +64,28 @@ class Calibration(NamedTuple):
 
     - `stretch`: each step, over the usual one.
     - `quantum`: the height of the stairs in each entry, if the function is rounded.
+    - `located`: whether the function showed which way it falls, or that it does not.
+
+    Only at the function's first point:
+
+    - `linear`: its `Estimate`, if it showed no curvature.
     - `lengths`: the scale on which each variable acts, where that is clearly small.
     - `suits_forward`: whether forward differences would be accurate enough to step by.
-    - `located`: whether the function showed which way it falls, or that it does not.
     """
 
     stretch: Vector | float = 1.0
     quantum: Matrix | float = 0.0
+    located: bool = True
+    linear: Estimate | None = None
     lengths: Vector | float = np.inf
     suits_forward: bool = True
-    located: bool = True
 
     def forgotten(self) -> "Calibration":
         """With which to measure the quantum again."""
-        return Calibration(np.minimum(self.stretch, 1))
+        return self._replace(stretch=np.minimum(self.stretch, 1), quantum=0.0)
 
 
-def forward_step(
+def _forward_step(
     function: Function, x: Vector, domain: Domain, calibration: Calibration
 ) -> Vector:
     relative = function.precision**0.5
@@ -89,23 +96,20 @@ def forward_step(
     return np.maximum(step, 4 * DOUBLE * np.abs(x))
 
 
-def forward(
+def _forward(
     function: Function, x: Vector, values: Values, domain: Domain, step: Vector
-) -> Estimate:
-    """Forward differences, at n calls. Their `error` is only that of rounding, so they
-    can guide a step but cannot judge a solution."""
-    above, below = domain.upper - x, x - domain.lower
-    moved = x + np.where(above >= np.minimum(below, step), step, -step)
+) -> Matrix:
+    """Forward differences, at n calls. Their error is unknown, so they can guide a step
+    but cannot judge a solution."""
+    ahead = domain.upper - x >= np.minimum(x - domain.lower, step)
+    moved = x + np.where(ahead, step, -step)
     moved = np.minimum(np.maximum(moved, domain.lower), domain.upper)
-    (index,) = np.nonzero(moved != x)
+    (index,) = np.nonzero(step := moved - x)
     found = function.values_at(along_axes(x, index, moved[index]))
-    jacobian, error = np.zeros((2, values.size, x.size))
-    step = (moved - x)[index]
+    jacobian = np.zeros((values.size, x.size))
     with np.errstate(all="ignore"):
-        jacobian[:, index] = (found - values).T / step
-        noise = function.precision * (np.abs(values) + np.abs(jacobian) @ np.abs(x))
-        error[:, index] = noise[:, None] / np.abs(step)
-    return Estimate(jacobian, error, noise / 4, np.zeros(values.size, bool))
+        jacobian[:, index] = (found - values).T / step[index]
+    return jacobian
 
 
 def five_point(
@@ -132,43 +136,80 @@ def five_point(
 
     best = search(usual * before.stretch)
     for factor, least in _FINER:
-        suspect = first & (np.abs(x) >= least)
-        if not (lost := _is_lost(best, suspect)).any():
+        if not best.rough.any():
             break
-        finer = search(usual * np.where(lost, factor, before.forgotten().stretch))
-        best = finer if _is_lost(finer, suspect).sum() < lost.sum() else best
-    return estimate(best), _calibration(best, domain)
+        suspect = first & (np.abs(x) >= least)
+        if (lost := _is_lost(best, suspect)).any():
+            finer = search(usual * np.where(lost, factor, before.forgotten().stretch))
+            best = finer if _is_lost(finer, suspect).sum() < lost.sum() else best
+    found, calibration = estimate(best), _calibration(best)
+    if not first:
+        return found, calibration
+    suits = _suits_forward(best, domain, calibration)
+    straight = (best.fit.quadratic <= VISIBLE * best.deviation).all()
+    return found, calibration._replace(
+        linear=found if suits and straight and calibration.located else None,
+        lengths=_lengths(best, domain),
+        suits_forward=suits,
+    )
+
+
+def differentiate(
+    function: Function,
+    x: Vector,
+    values: Values,
+    domain: Domain,
+    before: Calibration,
+    careful: bool,
+    far: bool,
+) -> tuple[Estimate, Calibration]:
+    """By forward differences unless `careful`. Those also serve to confirm that a
+    linear function still has the slopes that were measured with care at the start."""
+    if not careful or before.linear is not None:
+        step = _forward_step(function, x, domain, before)
+        jacobian = _forward(function, x, values, domain, step)
+        if not careful and np.isfinite(jacobian).all():
+            return Estimate.exact(jacobian), before
+        if before.linear is not None:
+            terms = np.abs(values) + np.abs(before.linear.jacobian) @ domain.sizes(x)
+            gap = np.abs(jacobian - before.linear.jacobian) * step
+            if (gap <= _ROUNDING * function.precision * terms[:, None]).all():
+                return before.linear, before
+    return five_point(function, x, values, domain, before, far)
 
 
 def _is_lost(search: Search, suspect: Mask) -> Mask:
     """Whether a variable seems to cause noise and nothing else; or is `suspect`, and
     the noise is too much to be believed."""
-    size = np.abs(search.stencil.values)
-    rough = search.stencil.is_rough(search.noise)
-    lost = search.is_silent & search.fit.signal[rough].any(axis=0)
-    return lost | suspect & (search.noise > _INCREDIBLE * size).any()
+    too_much = search.noise > _INCREDIBLE * np.abs(search.stencil.values)
+    lost = search.is_silent & search.fit.signal[search.rough].any(axis=0)
+    return lost | suspect & (too_much & search.rough).any()
 
 
-def _calibration(search: Search, domain: Domain) -> Calibration:
-    fit, x, silent = search.fit, search.stencil.x, search.is_silent
-    movable = fit.step != 0
-    step = np.where(movable, np.abs(fit.step), search.usual)
+def _calibration(search: Search) -> Calibration:
+    silent, movable = search.is_silent, search.fit.step != 0
+    step = np.where(movable, np.abs(search.fit.step), search.usual)
     # A variable that has no effect here may have one at the next point.
-    kept = np.where(silent, np.minimum(step, longest_step(x)), step)
-    found = Calibration(kept / search.usual, search.quantum)
+    step = np.where(silent, np.minimum(step, longest_step(search.stencil.x)), step)
+    at_minimum = search.rose and not search.fell
+    located = not silent.all() or at_minimum or not movable.any()
+    return Calibration(step / search.usual, search.quantum, located)
 
-    h, sizes = forward_step(search.stencil.function, x, domain, found), domain.sizes(x)
+
+def _lengths(search: Search, domain: Domain) -> Vector:
+    """Near a minimum the Newton length is short whatever the scale, so it counts only
+    down to 1. A step that had to be cut is evidence at any scale."""
+    stretch = np.abs(search.fit.step) / search.usual
+    cut = (stretch < 1) & ~search.is_silent & (search.excess <= VISIBLE).all(axis=0)
+    lengths = np.where(cut, stretch * domain.sizes(search.stencil.x), np.inf)
+    return np.minimum(lengths, np.maximum(newton_lengths(search), 1))
+
+
+def _suits_forward(search: Search, domain: Domain, found: Calibration) -> bool:
+    fit, x, step = search.fit, search.stencil.x, np.abs(search.fit.step)
+    h, sizes = _forward_step(search.stencil.function, x, domain, found), domain.sizes(x)
     with np.errstate(all="ignore"):
-        error = 2 * search.deviation(fit) / h + fit.quadratic / step * (h / step)
+        error = 2 * search.deviation / h + fit.quadratic / step * (h / step)
         error = np.where(fit.signal > 0, error * sizes, 0)
         steepest = np.abs(fit.slope * sizes).max(axis=1, keepdims=True)
-    at_minimum = search.rose and not search.fell
-    # Near a minimum the Newton length is short whatever the scale, so it counts only
-    # down to 1. A step that had to be cut is evidence at any scale.
-    cut = (step < search.usual) & ~silent & (search.excess(fit) <= VISIBLE).all(axis=0)
-    lengths = np.where(cut & movable, sizes * found.stretch, np.inf)
-    return found._replace(
-        lengths=np.minimum(lengths, np.maximum(newton_lengths(search), 1)),
-        suits_forward=bool((error <= _FORWARD_ERROR * steepest).all()),
-        located=at_minimum or not silent.all() or not movable.any(),
-    )
+    return bool((error <= _FORWARD_ERROR * steepest).all())

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from .function import Matrix, Values, Vector
 from .kinks import is_ridge, rounded_slope
-from .stencil import VISIBLE, Entries
+from .stencil import VISIBLE, Entries, Rows
 from .steps import Search
 
 # The central formula passes on 0.95 of the noise; an error is this many deviations.
@@ -27,18 +26,19 @@ class Estimate(NamedTuple):
     jacobian: Matrix
     error: Matrix
     noise: Values
-    ridge: Bool[np.ndarray, " k"]
+    ridge: Rows
 
     @classmethod
     def exact(cls, jacobian: Matrix) -> "Estimate":
+        """With no allowance for error."""
         k = len(jacobian)
-        return cls(jacobian, np.zeros_like(jacobian), np.zeros(k), np.zeros(k, bool))
+        return cls(jacobian, np.zeros(jacobian.shape), np.zeros(k), np.zeros(k, bool))
 
 
 def estimate(search: Search) -> Estimate:
-    fit, deviation = search.fit, search.deviation(search.fit)
-    noise, resolved = deviation.max(axis=1), search.excess(fit) <= VISIBLE
-    error = _error(search, deviation, resolved)
+    fit, deviation = search.fit, search.deviation
+    noise, resolved = deviation.max(axis=1), search.excess <= VISIBLE
+    error = _error(search, resolved)
     if not (kinked := ~resolved & fit.central).any():
         return Estimate(fit.slope, error, noise, np.zeros(noise.size, bool))
     ridge = is_ridge(search.stencil, fit, kinked, search.finest, deviation)
@@ -47,11 +47,11 @@ def estimate(search: Search) -> Estimate:
     return Estimate(rounded_slope(fit, kinked), error, noise, ridge)
 
 
-def _error(search: Search, deviation: Matrix, resolved: Entries) -> Matrix:
+def _error(search: Search, resolved: Entries) -> Matrix:
     """From noise, and from the term of degree five. A misfit that no step has
     `resolved` is left out, as it would excuse any slope."""
     fit, misfit = search.fit, np.where(resolved, search.fit.misfit, 0)
-    step, noise = np.abs(fit.step), _DEVIATIONS * deviation
+    step, noise = np.abs(fit.step), _DEVIATIONS * search.deviation
     with np.errstate(all="ignore"):
         # Successive terms are taken to shrink by a constant ratio.
         fifth = misfit * np.fmin(np.sqrt(misfit / fit.quadratic), 1)
@@ -59,7 +59,7 @@ def _error(search: Search, deviation: Matrix, resolved: Entries) -> Matrix:
         # An error e in one slope misplaces the minimum at a cost of e^2 over the
         # curvature, and through the cross terms the other slopes share that cost.
         placing = _PLACES * fit.quadratic * np.spacing(np.abs(search.stencil.x)) / step
-        curved = resolved & fit.central & (fit.quadratic > VISIBLE * deviation)
+        curved = resolved & fit.central & (fit.quadratic > VISIBLE * search.deviation)
         cost = np.where(curved, np.maximum(noise, placing) / np.sqrt(fit.quadratic), 0)
         shared = cost.max(axis=1, keepdims=True) * np.sqrt(fit.quadratic)
         return np.where(step == 0, 0, np.maximum(own, shared) / step)
@@ -69,7 +69,7 @@ def newton_lengths(search: Search) -> Vector:
     """How far each variable must move for its curvature to matter as much as the
     slopes do, in the value where that is least. It is infinite if none is visible."""
     fit, size = search.fit, np.abs(search.stencil.values)[:, None]
-    curved = fit.quadratic > VISIBLE * search.deviation(fit)
+    curved = fit.quadratic > VISIBLE * search.deviation
     with np.errstate(all="ignore"):
         falls = np.where(curved, (fit.slope * fit.step) ** 2 / fit.quadratic, 0)
         # A slope may vanish by chance, and the curvature too, at an inflection.

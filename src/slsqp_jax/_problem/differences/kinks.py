@@ -6,10 +6,9 @@ That is a minimum in every direction only if the kink is not a ridge across the 
 """
 
 import numpy as np
-from jaxtyping import Bool
 
 from .function import Matrix, Vector
-from .stencil import VISIBLE, Entries, Fit, Stencil
+from .stencil import VISIBLE, Entries, Fit, Rows, Stencil
 
 # A corner is rounded only if that changes the function by less than this share of its
 # size, here or at the start. Otherwise it may be the true shape of a tiny variable.
@@ -46,7 +45,7 @@ def rounded_slope(fit: Fit, where: Entries) -> Matrix:
 
 def is_ridge(
     stencil: Stencil, fit: Fit, kinked: Entries, finest: Vector, deviation: Matrix
-) -> Bool[np.ndarray, " k"]:
+) -> Rows:
     """Whether the slopes fail to predict the central differences along some diagonals.
     Any two variables move together on one of them, and apart on another."""
     x, index, step = stencil.x, np.arange(stencil.x.size), np.abs(fit.step)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from .function import Function, Matrix, Values, Vector
 
 Mask = Bool[np.ndarray, " n"]
+Rows = Bool[np.ndarray, " k"]
 Entries = Bool[np.ndarray, "k n"]
 
 # In standard deviations. A measured deviation can be a few times too small, so only a
@@ -120,30 +121,28 @@ class Stencil:
         self.upper = np.where(edge & ~upwards, self.x, self.upper)
         return edge
 
-    def noise(self, fit: Fit, longest: Vector) -> Values:
+    def noise(self, fit: Fit, longest: Vector) -> tuple[Values, Rows]:
         """The standard deviation of each value about a cubic, along lines too short
         for anything else to show (after More and Wild, 2011). There are two, as one may
-        follow a contour of the noise."""
+        follow a contour of the noise. Also whether it is much more than rounding."""
         weights = _GOLDEN * np.arange(1, 2 * self.x.size + 1).reshape(2, -1) % 1
         weights = np.where(weights < 0.5, weights - 1, weights)
         weights = np.where(fit.central, weights, np.abs(weights) * np.sign(fit.step))
         move = weights * np.minimum(np.abs(fit.step), longest)
-        (noise, change), again = self._along(move), True
+        noise, change = self._along(move)
+        least = _ROUGH * self.function.precision * np.abs(self.values)
+        again = rough = noise > np.maximum(least, _SLIGHT_NOISE * change)
         for share in _SHORTER_LINES:
-            again &= self.is_rough(noise) & (noise > _SLIGHT_NOISE * change)
             if not again.any():
                 break
             shorter, less = self._along(share * move)
             # Noise may be in proportion to the value, so it is not measured where that
             # is much larger than at x.
             too_high = change > np.maximum(np.abs(self.values), VISIBLE * noise)
-            again &= too_high | (shorter > 0) & (shorter < _VANISHED * noise)
+            again = again & (too_high | (shorter > 0) & (shorter < _VANISHED * noise))
             noise, change = np.where(again, shorter, noise), less
-        return noise
-
-    def is_rough(self, noise: Values) -> Bool[np.ndarray, " k"]:
-        """Whether `noise` is much more than rounding error."""
-        return noise > _ROUGH * self.function.precision * np.abs(self.values)
+            again &= noise > np.maximum(least, _SLIGHT_NOISE * change)
+        return noise, rough
 
     def _along(self, moves: Float[np.ndarray, "2 n"]) -> tuple[Values, Values]:
         """The deviation on the lines that end at x + moves, and the change from x."""

@@ -19,7 +19,7 @@ _AMPLE_SIGNAL = 1e9
 # A quadratic term of this many places the minimum to a millionth of a step.
 _AMPLE_CURVATURE = 1e6
 # A misfit below this share of the signal is harmless, however small the noise.
-_HARMLESS = 1e-11
+_HARMLESS, _TINY = 1e-11, np.finfo(float).tiny
 # The limits on the factor by which a step is cut. The fourth-power law holds only once
 # the function is resolved, and a milder cut would not be worth its evaluations.
 _DEEPEST_CUT, _MILDEST_CUT = 0.01, 0.5
@@ -48,6 +48,9 @@ class Search:
         no longer a distance.
     - `finest`: the steps over which a kink is rounded.
     - `quantum`: the height of the stairs in each entry, if the function is rounded.
+    - `noise`, `rough`: as `Stencil.noise` gives them.
+    - `fit`: that of the steps so far, with the `deviation` of the values behind each
+        entry, and each misfit as an `excess` in such deviations.
     - `rose`, `fell`: whether any step has seen a value do so, by more than its noise.
     """
 
@@ -63,94 +66,93 @@ class Search:
         self.shortest = _LEAST_ULPS * np.spacing(np.abs(stencil.x))
         self.finest = np.maximum(finest, self.shortest)
         step = np.maximum(step, self.shortest)
-        self.fit = stencil.fit(step, np.ones(step.size, bool))
-        self.noise = np.zeros_like(stencil.values)
+        self.noise, self.rough = (np.zeros(len(quantum), t) for t in (float, bool))
         self.rose = self.fell = False
+        self.fit = stencil.fit(step, np.ones(step.size, bool))
 
-    def deviation(self, fit: Fit) -> Matrix:
-        """The standard deviation of the values behind each entry."""
+    def _judged(self, fit: Fit) -> tuple[Matrix, Matrix]:
+        """The deviation and the excess of `fit`."""
         size = np.abs(self.stencil.values)[:, None] + fit.signal
-        rounding = self.stencil.function.precision / 4 * size
         measured = np.maximum(self.noise[:, None], self.quantum / 12**0.5)
-        return np.maximum(measured, rounding)
-
-    def excess(self, fit: Fit) -> Matrix:
-        """Each misfit, in standard deviations."""
-        allowed = np.maximum(self.deviation(fit), _HARMLESS * fit.signal)
+        deviation = np.maximum(measured, self.stencil.function.precision / 4 * size)
+        allowed = np.fmax(np.maximum(deviation, _HARMLESS * fit.signal), _TINY)
         with np.errstate(all="ignore"):
-            ratio = np.where(fit.misfit == 0, 0, fit.misfit / allowed)
-        return np.where(fit.misfit < np.inf, ratio, np.inf)
+            return deviation, np.fmin(fit.misfit / allowed, np.inf)
+
+    def _keep(self, fit: Fit) -> None:
+        self.fit, (self.deviation, self.excess) = fit, self._judged(fit)
 
     @property
     def is_silent(self) -> Mask:
         """Whether no value responds to the variable by more than its noise."""
-        return np.all(self.fit.signal <= VISIBLE * self.deviation(self.fit), axis=0)
+        return np.all(self.fit.signal <= VISIBLE * self.deviation, axis=0)
 
     def shorten(self) -> None:
+        fit = self.fit
         for _ in range(_ROUNDS):
-            fit = self.fit
             if np.isfinite(fit.misfit).all():
-                self.noise, edge = self.stencil.noise(fit, self.usual), np.False_
+                self.noise, self.rough = self.stencil.noise(fit, self.usual)
+                edge = np.False_
             else:
                 edge = self.stencil.avoid_undefined(fit)
-            excess, step = self.excess(fit), np.abs(fit.step)
-            if not (unresolved := excess > VISIBLE).any():
+            self._keep(fit)
+            if not (unresolved := self.excess > VISIBLE).any():
                 return
-            corner = (is_corner(self.stencil, fit) | ~unresolved).all(axis=0)
             # A step that meets a kink stops at `finest`.
-            least = np.where(corner, self.finest, self.shortest)
-            cut = (_SLIGHT / excess.max(axis=0, initial=_SLIGHT)) ** (1 / 4)
-            cut = np.where(edge, 1, np.clip(cut, _DEEPEST_CUT, _MILDEST_CUT))
+            corner = (is_corner(self.stencil, fit) | ~unresolved).all(axis=0)
+            least, step = np.where(corner, self.finest, self.shortest), np.abs(fit.step)
             long = edge | unresolved.any(axis=0) & (step > _LEAST_GROWTH * least)
             if not long.any():
                 return
-            shorter = self.stencil.fit(np.maximum(cut * step, least), long)
-            self.fit = fit.replaced(long, shorter)
+            cut = (_SLIGHT / self.excess.max(axis=0, initial=_SLIGHT)) ** (1 / 4)
+            cut = np.where(edge, 1, np.clip(cut, _DEEPEST_CUT, _MILDEST_CUT))
+            fit = fit.replaced(
+                long, self.stencil.fit(np.maximum(cut * step, least), long)
+            )
+        self._keep(fit)
 
     def lengthen(self, far: bool) -> None:
         """`far` is whether to search far for a response to every variable. Otherwise
         that is done only if the function responds to none."""
-        growth, longest = self._first_growth(), longest_step(self.stencil.x)
-        stencil = self.stencil
-        room = np.maximum(stencil.upper - stencil.x, stencil.x - stencil.lower) / 4
+        if not self._may_grow().any():
+            return
+        growth = self._first_growth()
         for _ in range(2 * _ROUNDS):
-            if not (weak := self._is_weak() & (growth >= _LEAST_GROWTH)).any():
+            step, limit = np.abs(self.fit.step), self._limit(far)
+            has_room = (step > 0) & (step < limit / _LEAST_GROWTH**0.5)
+            short = self._may_grow() & has_room & (growth >= _LEAST_GROWTH)
+            if not short.any():
                 return
-            silent, step = self.is_silent, np.abs(self.fit.step)
-            searching = silent & (far or silent.all())
-            limit = np.where(searching, _FARTHEST / _LONGEST, 1) * longest
-            limit = np.minimum(limit, room)
-            short = weak & (step > 0) & (step < limit / _LEAST_GROWTH**0.5)
-            if not (
-                short := short & (self.excess(self.fit) < _SLIGHT).all(axis=0)
-            ).any():
-                return
-            longer = stencil.fit(np.minimum(growth * step, limit), short)
+            longer = self.stencil.fit(np.minimum(growth * step, limit), short)
             growth = self._consider(longer, short, growth)
 
-    def _first_growth(self) -> Vector:
-        fit = self.fit
-        parabola = (fit.cubic <= _SLIGHT * self.deviation(fit)).all(axis=0)
-        growth = np.where(parabola, _GROWTH_IF_PARABOLA, _LEAST_GROWTH)
-        return np.where(fit.signal.any(axis=0), growth, _GROWTH_IF_FLAT)
+    def _limit(self, far: bool) -> Vector:
+        stencil, silent = self.stencil, self.is_silent
+        factor = np.where(silent & (far or silent.all()), _FARTHEST / _LONGEST, 1)
+        room = np.maximum(stencil.upper - stencil.x, stencil.x - stencil.lower)
+        return np.minimum(factor * longest_step(stencil.x), room / 4)
 
-    def _is_weak(self) -> Mask:
-        """Whether a value would gain from a longer step."""
-        fit, deviation = self.fit, self.deviation(self.fit)
-        flat = fit.signal == 0
-        with np.errstate(over="ignore"):
-            ample = (fit.signal > _AMPLE_SIGNAL * deviation) | (
-                fit.quadratic > _AMPLE_CURVATURE * deviation
-            )
+    def _first_growth(self) -> Vector:
+        parabola = (self.fit.cubic <= _SLIGHT * self.deviation).all(axis=0)
+        growth = np.where(parabola, _GROWTH_IF_PARABOLA, _LEAST_GROWTH)
+        return np.where(self.fit.signal.any(axis=0), growth, _GROWTH_IF_FLAT)
+
+    def _may_grow(self) -> Mask:
+        """Whether some value would gain from a longer step, and all would bear it."""
+        fit, flat = self.fit, self.fit.signal == 0
+        clarity = np.maximum(
+            fit.signal / _AMPLE_SIGNAL, fit.quadratic / _AMPLE_CURVATURE
+        )
+        ample = clarity > self.deviation
         # Most zeros in a Jacobian are exact. One is believed if the variable moves
         # another value, and the value is precise in another variable.
         precise = np.any(ample, axis=1) & ~np.any(self.quantum, axis=1)
         believed = flat & precise[:, None] & ~flat.all(axis=0)
-        return ~(ample | believed).all(axis=0)
+        return ~(ample | believed).all(axis=0) & np.all(self.excess < _SLIGHT, axis=0)
 
     def _consider(self, longer: Fit, tried: Mask, growth: Vector) -> Vector:
         """Keep the `longer` steps that fit. Returns the next factors of growth."""
-        visible = VISIBLE * self.deviation(self.fit)
+        visible = VISIBLE * self.deviation
         self.rose |= bool((longer.changes > visible).any())
         self.fell |= bool((longer.changes < -visible).any())
         # A value that did not change at all, and now jumps, may be rounded. Its first
@@ -158,12 +160,9 @@ class Search:
         woke = (self.fit.signal == 0) & (longer.signal > visible)
         careful = growth <= _LEAST_GROWTH
         stairs = self._stairs(longer, woke & careful)
-        fits = (
-            tried
-            & (self.excess(longer) <= VISIBLE).all(axis=0)
-            & (careful | ~woke.any(axis=0))
-        )
-        self.fit = self.fit.replaced(fits, longer)
+        fits = tried & (self._judged(longer)[1] <= VISIBLE).all(axis=0)
+        fits &= careful | ~woke.any(axis=0)
+        self._keep(self.fit.replaced(fits, longer))
         growth = np.where(tried & ~fits, np.sqrt(growth), growth)
         return np.where(stairs, _GROWTH_IF_PARABOLA**0.5, growth)
 
