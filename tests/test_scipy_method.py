@@ -26,7 +26,7 @@ from scipy.optimize import (
     shgo,
 )
 
-from slsqp_jax.compat import _padding, _process, scipy_method
+from slsqp_jax.compat import _padding, _process, _relay, scipy_method
 
 from .disguised import disguised
 
@@ -216,6 +216,13 @@ AWKWARD = {
         1e-6,
         {},
     ),
+    "bilinear, so straight along each axis": (
+        lambda x: (x[0] - 4) ** 2 + (x[1] - 3.5) ** 2,
+        [0, 3.5],
+        [3, 2],
+        1e-5,
+        inside(lambda x: 6 - x[0] * x[1]),
+    ),
     "flat minimum": (lambda x: max(0, x[0] - 1) ** 2, [0], [0], 0, {}),
     "kinks": (lambda x: np.abs(x - TARGET) @ [1, 2], START, TARGET, 1e-7, {}),
 }
@@ -327,15 +334,37 @@ def nearest_shares(n, **keywords):
     return found.success
 
 
-def test_other_functions_and_nearby_sizes_compile_nothing(caplog):
+def test_other_functions_and_nearby_sizes_compile_nothing():
     ours(rosen)
-    with jax.log_compiles():
+    events = []
+
+    def listener(event, duration, **details):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
         found = ours(
             distance, bounds=[(0, 1), (0, 9)], options=dict(ftol=1e-9, maxiter=7)
         )
         assert all(nearest_shares(n) for n in (1, 7, 16))
+        assert not events
+        jax.jit(lambda x: x + 1)(1)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+    assert events
     assert_allclose(found.x, [1, 2])
-    assert not caplog.records
+
+
+def test_a_step_that_does_not_wait_for_its_functions_is_the_same(monkeypatch):
+    def fun(x):
+        return float(jnp.sum(jnp.cosh(x - TARGET)))
+
+    monkeypatch.setattr(_relay, "_PATIENCE", 0)
+    rerun = ours(fun)
+    monkeypatch.undo()
+    waited = ours(fun)
+    assert waited.success and waited.nfev == rerun.nfev
+    assert np.array_equal(waited.x, rerun.x)
 
 
 def test_sizes_fall_into_few_classes_that_keep_the_hessian_model():
@@ -405,7 +434,7 @@ INPUTS = {
     "range of args": lambda: with_args(range(1, 3)),
     "view of args": lambda: with_args({"a": 1, "b": 2}.values()),
     "objects": lambda: inside(lambda x: 1 - np.array([[1.0, 1.0]], object) @ x),
-    "fraction": lambda: dict(fun=lambda x: Fraction(distance(x))),
+    "fraction": lambda: inside(lambda x: Fraction(1 - x[0])),
     "one number for jac": lambda: dict(
         constraints={"type": "eq", "fun": lambda x: 1 - x.sum(), "jac": lambda x: -1}
     ),

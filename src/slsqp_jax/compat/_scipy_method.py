@@ -16,6 +16,8 @@ from ._arguments import print_summary, read_bounds, read_options
 from ._constraints import read_constraints
 from ._driver import STOPPED, iterate
 from ._host import HostProblem
+from ._process import runs_here
+from ._relay import Relay
 from ._stepper import Stepper
 
 
@@ -102,9 +104,10 @@ def scipy_method(
     objective = _objective(fun, jac, args, workers)
     host = HostProblem(objective, read_constraints(constraints, x0.size), x0, domain)
 
-    stepper = Stepper(host, x0, settings)
     observe = _observer(callback, settings.iprint, host)
-    nit, status, message = iterate(stepper, settings.maxiter, observe)
+    with Relay(waits=runs_here()) as relay:
+        stepper = Stepper(host, x0, settings, relay)
+        nit, status, message = iterate(stepper, settings.maxiter, observe)
 
     last = stepper.outcome
     x = last.x if status == STOPPED[0] else host.tidied(last.best_x, x0)

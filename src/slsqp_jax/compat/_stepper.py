@@ -16,13 +16,14 @@ from .._solver.slsqp import SLSQP
 from .._sqp.optimality import KKTTest
 from .._sqp.state import SLSQPState
 from ._arguments import Options
-from ._bridge import Tables, attempt, look_up
+from ._bridge import Ask, Tables, attempt, look_up
 from ._compiler import quick_jit
 from ._host import HostProblem
 from ._origin import Origin
 from ._packing import Packing, pack
 from ._padding import Padding, Shape
 from ._process import run_on_cpu
+from ._relay import Relay
 
 # How many compiled solvers are kept. Each holds some tens of megabytes.
 _KEPT = 16
@@ -95,6 +96,8 @@ class _Specification:
         config = dataclasses.replace(config, tolerance=tolerance)
         # A lowered limit on memory is meant for the problem as it was given.
         shape = given if config.memory_limit < usual.memory_limit else given.padded()
+        # Two configurations are compared quickly only if they are one object.
+        config = usual if config == usual else config
         return cls(shape, config, options.keywords["inner_solver"])
 
 
@@ -158,7 +161,11 @@ def _program(specification: _Specification) -> _Program:
 
 
 def _advance(
-    specification: _Specification, first: bool, packed: np.ndarray, tables: Tables
+    specification: _Specification,
+    first: bool,
+    packed: np.ndarray,
+    tables: Tables,
+    ask: Ask | None,
 ) -> tuple[np.ndarray, Outcome] | np.ndarray:
     """The packed result and its outcome, or else a point that `tables` lacks."""
     program = _program(specification)
@@ -167,7 +174,7 @@ def _advance(
         packed[0] = handle
         return (program.init if first else program.step)(packed)
 
-    result, missed = attempt(job, tables)
+    result, missed = attempt(job, tables, ask)
     return (result, program.outcome.unpack(result)) if missed is None else missed
 
 
@@ -175,8 +182,10 @@ class Stepper:
     """A solve in progress. `allowance` is the error in the Lagrangian's gradient that
     the last step's optimality test excused, and `trials` counts its new points."""
 
-    def __init__(self, host: HostProblem, x: np.ndarray, options: Options):
-        self.host, self.tolerance = host, options.config.tolerance
+    def __init__(
+        self, host: HostProblem, x: np.ndarray, options: Options, relay: Relay
+    ):
+        self.host, self._relay, self._tolerance = host, relay, options.config.tolerance
         given = Shape(x.size, host.m_eq, host.limits.size - 1 - host.m_eq)
         self._specification = _Specification.of(given, options)
         self._padding = Padding(given, self._specification.shape)
@@ -186,22 +195,37 @@ class Stepper:
     def step(self) -> None:
         self._run(self._u, self.outcome.multipliers)
 
-    def _run(self, u: np.ndarray, multipliers: np.ndarray) -> None:
-        host, origin, padding, n = self.host, self._origin, self._padding, u.size
-        x, first = origin.x(u), self._result.size == 0
-        self.allowance, value_noise = host.noise(host.move_to(x), multipliers)
-        tolerances = host.floored(self.tolerance.rtol, self.tolerance.atol)
-        test = tolerances, padding.vector(self.allowance), [value_noise]
+    def _inputs(
+        self, u: np.ndarray, multipliers: np.ndarray
+    ) -> tuple[np.ndarray, Tables]:
+        """The packed `_Inputs` and last result, and the table at u."""
+        host, origin, padding = self.host, self._origin, self._padding
+        self.allowance, noise = host.noise(host.move_to(origin.x(u)), multipliers)
+        tolerances = host.floored(self._tolerance.rtol, self._tolerance.atol)
+        test = tolerances, padding.vector(self.allowance), [noise]
         bounds = (padding.vector(origin.u(side)) for side in host.domain[:2])
         start, table = padding.vector(u), padding.table(*origin.linearised(u))
         inputs = [0], start, *bounds, *test, table[:, 1:].ravel(), self._result
-        packed, tables = np.concatenate(inputs), {start.tobytes(): table}
+        return np.concatenate(inputs), {start.tobytes(): table}
 
-        job = _advance, self._specification, first, packed, tables
-        while isinstance(found := run_on_cpu(*job), np.ndarray):
-            if host.open_bounds(origin.x(found[:n]), x):
+    def _run(self, u: np.ndarray, multipliers: np.ndarray) -> None:
+        host, origin, padding, n = self.host, self._origin, self._padding, u.size
+        packed, tables = self._inputs(u, multipliers)
+        domain, first = host.domain, self._result.size == 0
+
+        def answer(point: np.ndarray) -> np.ndarray | None:
+            if host.open_bounds(origin.x(point[:n]), origin.x(u)):
+                return None
+            table = padding.table(*origin.linearised(point[:n]))
+            return tables.setdefault(point.tobytes(), table)
+
+        job = functools.partial(
+            run_on_cpu, _advance, self._specification, first, packed, tables
+        )
+        while isinstance(found := self._relay.run(job, answer), np.ndarray):
+            answer(found)
+            if host.domain is not domain:
                 return self._run(u, multipliers)
-            tables[found.tobytes()] = padding.table(*origin.linearised(found[:n]))
         (self._result, outcome), self.trials = found, len(tables) - 1
         self._u = outcome.x[:n]
         self.outcome = outcome._replace(

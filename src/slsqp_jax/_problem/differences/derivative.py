@@ -59,6 +59,26 @@ class Domain(NamedTuple):
         return relative * self.sizes(x)
 
 
+class Plane(NamedTuple):
+    """A function that showed no curvature at x, where it had `values`."""
+
+    x: Vector
+    values: Values
+    found: Estimate
+
+    def rounding(self, x: Vector, precision: float) -> Values:
+        """The rounding error in a difference of its values between here and x."""
+        sizes = np.maximum(np.abs(x), np.abs(self.x))
+        terms = np.abs(self.values) + np.abs(self.found.jacobian) @ sizes
+        return _ROUNDING * precision * terms
+
+    def holds_at(self, x: Vector, values: Values, precision: float) -> bool:
+        move = x - self.x
+        gap = np.abs(values - self.values - self.found.jacobian @ move)
+        allowed = self.found.error @ np.abs(move) + self.rounding(x, precision)
+        return bool((gap <= allowed).all())
+
+
 class Calibration(NamedTuple):
     """What the search at one point hands on to the next.
 
@@ -68,7 +88,7 @@ class Calibration(NamedTuple):
 
     Only at the function's first point:
 
-    - `linear`: its `Estimate`, if it showed no curvature.
+    - `plane`: if the function seems to be linear.
     - `lengths`: the scale on which each variable acts, where that is clearly small.
     - `suits_forward`: whether forward differences would be accurate enough to step by.
     """
@@ -76,7 +96,7 @@ class Calibration(NamedTuple):
     stretch: Vector | float = 1.0
     quantum: Matrix | float = 0.0
     located: bool = True
-    linear: Estimate | None = None
+    plane: Plane | None = None
     lengths: Vector | float = np.inf
     suits_forward: bool = True
 
@@ -145,10 +165,15 @@ def five_point(
     found, calibration = estimate(best), _calibration(best)
     if not first:
         return found, calibration
+    # The solver infers units from the first slopes, so noise must not pass for one.
+    slopes = np.where(np.abs(found.jacobian) <= found.error, 0, found.jacobian)
+    found = found._replace(jacobian=slopes)
     suits = _suits_forward(best, domain, calibration)
     straight = (best.fit.quadratic <= VISIBLE * best.deviation).all()
     return found, calibration._replace(
-        linear=found if suits and straight and calibration.located else None,
+        plane=Plane(x.copy(), values, found)
+        if suits and straight and calibration.located
+        else None,
         lengths=_lengths(best, domain),
         suits_forward=suits,
     )
@@ -163,18 +188,22 @@ def differentiate(
     careful: bool,
     far: bool,
 ) -> tuple[Estimate, Calibration]:
-    """By forward differences unless `careful`. Those also serve to confirm that a
-    linear function still has the slopes that were measured with care at the start."""
-    if not careful or before.linear is not None:
+    """By forward differences unless `careful`. A linear function keeps its first slopes
+    if its values confirm them; and, if `careful`, its forward differences too."""
+    plane, precision = before.plane, function.precision
+    if plane is not None and not plane.holds_at(x, values, precision):
+        plane, before = None, before._replace(plane=None)
+    if plane is not None and not careful:
+        return plane.found, before
+    if plane is not None or not careful:
         step = _forward_step(function, x, domain, before)
         jacobian = _forward(function, x, values, domain, step)
-        if not careful and np.isfinite(jacobian).all():
+        if plane is not None:
+            gap = np.abs(jacobian - plane.found.jacobian) * step
+            if (gap <= plane.rounding(x, precision)[:, None]).all():
+                return plane.found, before
+        elif np.isfinite(jacobian).all():
             return Estimate.exact(jacobian), before
-        if before.linear is not None:
-            terms = np.abs(values) + np.abs(before.linear.jacobian) @ domain.sizes(x)
-            gap = np.abs(jacobian - before.linear.jacobian) * step
-            if (gap <= _ROUNDING * function.precision * terms[:, None]).all():
-                return before.linear, before
     return five_point(function, x, values, domain, before, far)
 
 
