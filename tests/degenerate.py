@@ -135,7 +135,7 @@ def exact(t, p):
                 matrix = np.block([[hessian, -a.T], [a, np.zeros((len(a),) * 2)]])
                 step = np.linalg.lstsq(matrix, np.append(residual, c[held]), 1e-12)[0]
                 v, y = v - step[:N], y - step[N:]
-            if solved and c[EQ:].min() > -1e-14 and y[EQ:].min(initial=0) > -1e-12:
+            if solved and c[EQ:].min() > -1e-13 and y[EQ:].min(initial=0) > -1e-12:
                 return v
     return None
 

@@ -26,7 +26,7 @@ from .._problem.pytrees import Layout
 from .active_set import ActiveSet, Margins
 from .equations import Inputs, Mask, PrimalDual, Vector
 from .null_space import Factors
-from .pivoting import WorkingSet, dual_ray, null_vector, pivot
+from .pivoting import Pivot, dual_ray, is_blocked, null_vector
 from .tangency import Redundancy, has_vanishing_gradient, resolve_tangency
 from .tangents import restrict, right_hand_side
 from .tolerances import contraction, rate_tolerance
@@ -52,30 +52,34 @@ class Validity(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    """`following` is the working set to try next, unless it is the present one. If
-    `turned`, the first direction left no solution and is reversed. If not `defined`, no
-    direction can be trusted."""
+    """The `pivot` to try next, if any. If `turned`, the first direction left no
+    solution and is reversed. If not `defined`, no direction can be trusted."""
 
-    following: WorkingSet
+    pivot: Pivot
     turned: Flag
     weak: Mask
     defined: Flag
     validity: Validity
 
 
+def _distinct(moving: PyTree) -> list[jax.ShapeDtypeStruct]:
+    """Leaves of `moving` that are one object stand for one input, used twice."""
+    return list({id(leaf): leaf for leaf in jax.tree.leaves(moving)}.values())
+
+
 def _directions(inputs: Inputs, moving: PyTree) -> PyTree:
     """Pseudo-random tangents of the `moving` inputs, stacked on a first axis."""
-    values = restrict(lambda p: p, inputs, moving)[1]
-    layout = Layout.of(values)
+    layout = Layout.of(distinct := _distinct(moving))
     signs = scatter(jnp.zeros(_DIRECTIONS * layout.size, jnp.float32))
+    signs = jax.vmap(layout.split)(signs.reshape(_DIRECTIONS, layout.size))
+    signs = dict(zip(map(id, distinct), signs, strict=True))
 
-    def scaled(signs: Array, value: Array) -> Array:
+    def scaled(leaf: jax.ShapeDtypeStruct, value: Array) -> Array:
         size = positive_or(jnp.abs(value), 1.0)
         scales = jnp.stack([size, jnp.ones_like(size), jnp.maximum(size, 1)])
-        return signs.astype(value.dtype) * scales.astype(value.dtype)
+        return signs[id(leaf)].astype(value.dtype) * scales.astype(value.dtype)
 
-    signs = jax.vmap(layout.split)(signs.reshape(_DIRECTIONS, layout.size))
-    return jax.tree.map(scaled, signs, values)
+    return jax.tree.map(scaled, moving, restrict(lambda p: p, inputs, moving)[1])
 
 
 def _has_rank_one(
@@ -177,24 +181,23 @@ def analyse(
     weak = active.weak & ~_implied_equalities(factors, active, idle)
     margins = margins._replace(signed=jnp.where(weak[None], margins.signed, 0))
     rays = jax.vmap(lambda r: dual_ray(factors, r, sizes))(margins.residuals)
-    moved = sum(t.size for t in jax.tree.leaves(moving))
+    moved = sum(t.size for t in _distinct(moving))
     always, where_solvable = _validity(factors, margins, rays, moved)
     kinks_are_weak = ~jnp.any(dependent & ~idle) & jnp.all(margins.residuals == 0)
 
     sign = jnp.where(turned, -1, 1).astype(sizes.dtype)
-    ray, present = sign * rays[0], WorkingSet(matrix.working, matrix.z.multipliers)
+    pivot = Pivot(sign * rays[0], sign * margins.signed[0] < 0)
     # With a ray that nothing blocks, the dual is unbounded: this side has no solution.
-    infeasible = jnp.any(matrix.inequality & (ray > 0))
-    infeasible &= ~jnp.any(matrix.inequality & (ray < 0))
-    following = pivot(matrix, sign * margins.signed[0] < 0, ray, pivots)
+    infeasible = jnp.any(matrix.inequality & (pivot.ray > 0))
+    infeasible &= ~is_blocked(matrix, pivot.ray)
     tries = unique & ~where_solvable & (pivots < _MAX_PIVOTS)
     direction = jax.tree.map(lambda t: t[-1], directions)
-    following, defined = only_if(
+    pivot, defined = only_if(
         ~unique,
         lambda: resolve_tangency(inputs, direction, factors, active, redundancy),
-        (select(tries & ~infeasible, following, present), jnp.array(True)),
+        (select(tries & ~infeasible, pivot, Pivot.none(matrix)), jnp.array(True)),
     )
     defined &= ~has_vanishing_gradient(matrix, active)
     turned |= tries & infeasible
     validity = Validity(always, where_solvable, kinks_are_weak)
-    return Analysis(following, turned, weak, defined, validity)
+    return Analysis(pivot, turned, weak, defined, validity)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._common.arrays import Count, Flag, max_abs, positive_or, select
+from .._common.arrays import Count, Flag, max_abs, positive_or
 from .equations import KKTMatrix, Linearisation, Mask, Stacked, Vector, stack, unstack
 from .null_space import Factors
 from .tolerances import rate_tolerance
@@ -16,11 +16,6 @@ from .tolerances import rate_tolerance
 # Block pivots settle in a few passes or else cycle. After this many, one constraint
 # changes at a time, by Murty's least-index rule.
 _BLOCK_PIVOTS = 8
-
-
-class WorkingSet(NamedTuple):
-    members: Mask
-    multipliers: Stacked
 
 
 def null_vector(
@@ -41,37 +36,48 @@ def dual_ray(factors: Factors, residuals: Stacked, sizes: Vector) -> Stacked:
     return null_vector(linear, weights, factors.multipliers(linear.rmv(weights)), sizes)
 
 
-def ratio_test(matrix: KKTMatrix, ray: Stacked) -> tuple[WorkingSet, Flag]:
-    """Move the multipliers along `ray` until one vanishes, and drop its constraint.
-    The flag is whether any does."""
-    multipliers = matrix.z.multipliers
-    falling = matrix.working & matrix.inequality & (ray < 0)
-    lengths = jnp.where(falling, jnp.maximum(multipliers, 0) / -ray, jnp.inf)
-    blocked = jnp.any(falling)
-    leaving = jnp.arange(ray.size) == jnp.argmin(lengths)
-    moved = multipliers + jnp.where(blocked, jnp.min(lengths), 0) * ray
-    members = (matrix.working | (ray > 0)) & ~leaving
-    return _consistent(matrix, members, moved), blocked
+def is_blocked(matrix: KKTMatrix, ray: Stacked) -> Flag:
+    """Whether the multiplier of an inequality falls along `ray`."""
+    return jnp.any(matrix.working & matrix.inequality & (ray < 0))
 
 
-def pivot(
-    matrix: KKTMatrix, exchanged: Mask, ray: Stacked, pivots: Count
-) -> WorkingSet:
-    """The next working set. Inconsistent members are resolved first, along `ray`; if
-    none can leave, the constraints marked `exchanged` enter or leave."""
-    exchanged = exchanged & (matrix.working | ~matrix.equal_bounds)
-    first = jnp.arange(exchanged.size) == jnp.argmax(exchanged)
-    members = matrix.working ^ (exchanged & (first | (pivots < _BLOCK_PIVOTS)))
-    resolved, blocked = ratio_test(matrix, ray)
-    return select(blocked, resolved, _consistent(matrix, members, matrix.z.multipliers))
+class Pivot(NamedTuple):
+    """A change of the working set. If `ray` is blocked, the multipliers move along it
+    until one vanishes, and that constraint leaves. Otherwise the inequalities marked
+    `wrong` enter or leave."""
+
+    ray: Stacked
+    wrong: Mask
+
+    @classmethod
+    def none(cls, matrix: KKTMatrix) -> "Pivot":
+        return cls(jnp.zeros_like(matrix.z.multipliers), jnp.zeros_like(matrix.working))
+
+    def _exchanged(self, matrix: KKTMatrix) -> Mask:
+        return self.wrong & (matrix.working | ~matrix.equal_bounds)
+
+    def changes(self, matrix: KKTMatrix) -> Flag:
+        return is_blocked(matrix, self.ray) | jnp.any(self._exchanged(matrix))
+
+    def apply(self, matrix: KKTMatrix, pivots: Count) -> tuple[Mask, Stacked]:
+        """The next working set and its multipliers, after so many `pivots`."""
+        held, multipliers, ray = matrix.working, matrix.z.multipliers, self.ray
+        index, blocked = jnp.arange(ray.size), is_blocked(matrix, ray)
+        falling = held & matrix.inequality & (ray < 0)
+        lengths = jnp.where(falling, jnp.maximum(multipliers, 0) / -ray, jnp.inf)
+        along = (held | (ray > 0)) & (index != jnp.argmin(lengths))
+        exchanged = self._exchanged(matrix)
+        exchanged &= (index == jnp.argmax(exchanged)) | (pivots < _BLOCK_PIVOTS)
+        members = _one_bound(matrix, jnp.where(blocked, along, held ^ exchanged))
+        multipliers = multipliers + jnp.where(blocked, jnp.min(lengths), 0) * ray
+        return members, jnp.where(members, multipliers, 0)
 
 
-def _consistent(matrix: KKTMatrix, members: Mask, multipliers: Stacked) -> WorkingSet:
-    """A variable between equal bounds is always held by exactly one of them."""
+def _one_bound(matrix: KKTMatrix, members: Mask) -> Mask:
+    """At most one bound holds a variable, and exactly one if the two are equal."""
     n = matrix.z.x.size
     general, lower, upper = unstack(members, n)
     was_lower = unstack(matrix.working, n)[1]
     equal = unstack(matrix.equal_bounds, n)[1]
     lower = jnp.where(equal, jnp.where(was_lower, lower, ~upper), lower)
-    members = stack(general, lower, (upper | equal) & ~lower)
-    return WorkingSet(members, jnp.where(members, multipliers, 0))
+    return stack(general, lower, (upper | equal) & ~lower)

@@ -34,7 +34,7 @@ from .active_set import ActiveSet
 from .degeneracy import Analysis, Validity, analyse
 from .equations import Inputs, KKTMatrix, Linearisation, Mask, PrimalDual, Vector, stack
 from .null_space import Factors, equilibrate, factor
-from .pivoting import WorkingSet, dual_ray, pivot
+from .pivoting import Pivot, dual_ray
 from .tolerances import contraction, rounding
 
 # From the solver's tolerance, quadratic convergence needs fewer Newton steps than this.
@@ -78,6 +78,7 @@ class _Newton(NamedTuple):
 
     factors: Factors
     after: KKTMatrix
+    pivot: Pivot
     active: ActiveSet
     definite: Flag
     settled: Flag
@@ -145,10 +146,10 @@ def _matrix_change(factors: Factors, after: KKTMatrix, soft: Vector) -> Scalar:
 
 
 def _check_step(
-    factors: Factors, step: PrimalDual, error: PrimalDual, sizes: Vector, pivots: Count
-) -> tuple[WorkingSet, Mask]:
-    """The working set that Newton's `step` calls for, and the inequalities that may be
-    weakly active after it, given the `error` that it leaves."""
+    factors: Factors, step: PrimalDual, error: PrimalDual, sizes: Vector
+) -> tuple[Pivot, Mask]:
+    """The pivot that Newton's `step` calls for, and the inequalities that may be weakly
+    active after it, given the `error` that it leaves."""
     matrix, linear, held = factors.matrix, factors.matrix.linear, factors.matrix.working
     remaining = contraction(step.x) * max_abs(step.x / error.x)
     accuracy = rounding(step.x) + remaining
@@ -158,8 +159,8 @@ def _check_step(
     tolerance = accuracy * jnp.where(held, error.multipliers, linear.abs_mv(error.x))
     unmet = held & (jnp.abs(slack) > accuracy * linear.abs_mv(sizes))
     ray = dual_ray(factors, jnp.where(unmet, slack, 0), sizes)
-    following = pivot(matrix, matrix.inequality & (signed < -tolerance), ray, pivots)
-    return following, matrix.inequality & (signed <= tolerance)
+    pivot = Pivot(ray, matrix.inequality & (signed < -tolerance))
+    return pivot, matrix.inequality & (signed <= tolerance)
 
 
 def _newton(
@@ -172,17 +173,19 @@ def _newton(
     factors = factor(matrix, columns, sizes, solver)
     terms = jnp.abs(linear.gradient) + linear.abs_rmv(z.multipliers) + curvature
     definite, soft, error, step = _solve_all(factors, sizes, terms)
-    following, weak = _check_step(factors, step, error, sizes, last.pivots)
+    pivot, weak = _check_step(factors, step, error, sizes)
 
-    keeps = jnp.all(following.members == working)
-    x = jnp.where(keeps & definite, problem.project(z.x + step.x), z.x)
-    multipliers = z.multipliers + step.multipliers
-    multipliers = jnp.where(keeps, multipliers, following.multipliers)
-    after = KKTMatrix.at(problem, following.members, PrimalDual(x, multipliers))
-    settled = keeps & (_matrix_change(factors, after, soft) <= contraction(x))
-    exact = max_abs(step.x / error.x) <= _EXACT_STEP * rounding(x)
+    keeps = ~pivot.changes(matrix)
+    stepped = PrimalDual(
+        problem.project(z.x + step.x), z.multipliers + step.multipliers
+    )
+    after = KKTMatrix.at(problem, working, select(keeps & definite, stepped, z))
+    settled = keeps & (_matrix_change(factors, after, soft) <= contraction(sizes))
+    exact = max_abs(step.x / error.x) <= _EXACT_STEP * rounding(sizes)
+    # The step's linear model misses a constraint that curves back to zero.
+    weak |= ~working & (after.linear.values <= 0)
     active = ActiveSet(working | weak, weak, sizes, terms)
-    return _Newton(factors, after, active, definite, settled, exact)
+    return _Newton(factors, after, pivot, active, definite, settled, exact)
 
 
 def _iterate(
@@ -190,18 +193,17 @@ def _iterate(
 ) -> _Pass:
     """One pass of Newton's method, and the analysis of a degenerate solution."""
     problem, working, yes = inputs.problem(), last.found.working, jnp.array(True)
-    factors, after, active, definite, settled, exact = _newton(problem, solver, last)
+    newton = _newton(problem, solver, last)
+    factors, after, pivot, active, definite, settled, exact = newton
     degenerate = jnp.any(active.weak) | (factors.rank < count(working[: problem.m]))
-    following = WorkingSet(after.working, after.z.multipliers)
     analysis = only_if(
         definite & settled & degenerate & exact,
         lambda: analyse(inputs, moving, factors, active, last.turned, last.pivots),
-        Analysis(following, last.turned, active.weak, yes, Validity(yes, yes, yes)),
+        Analysis(pivot, last.turned, active.weak, yes, Validity(yes, yes, yes)),
     )
 
-    pivoted = jnp.any(analysis.following.members != working)
-    pivoted |= analysis.turned != last.turned
-    members, multipliers = select(pivoted, analysis.following, following)
+    members, multipliers = analysis.pivot.apply(after, last.pivots)
+    pivoted = jnp.any(members != working) | (analysis.turned != last.turned)
     converged = settled & (exact | ~degenerate)
     steps = jnp.where(pivoted, 0, last.steps + 1)
     regular = definite & converged & analysis.defined & ~pivoted
@@ -227,7 +229,7 @@ def polish(
     solved: Flag,
     solver: lx.AbstractLinearSolver | None,
 ) -> Polished:
-    """`moving` has `None` for each leaf of `inputs` that has no tangent."""
+    """`moving` has the shape of each leaf of `inputs` that has a tangent."""
     problem, no, zero = inputs.problem(), jnp.array(False), jnp.int32(0)
     z, working, sizes = _read_state(problem, state)
     active = ActiveSet(working, working, sizes, sizes)

@@ -6,6 +6,7 @@ functions that have rules of their own, so it can be differentiated again.
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,6 +26,31 @@ from .tangents import constant, push, push_scalar, right_hand_side
 from .undefined import batched_like, link_to, undefined
 
 LinearSolver = lx.AbstractLinearSolver | None
+
+
+class _Call(NamedTuple):
+    """What only the call can see, and not its rule: the tangent of a figure that has no
+    derivative, and for each leaf of the inputs the first that is the same array."""
+
+    fill: float
+    sources: tuple[int, ...]
+
+
+def _is_none(leaf: object) -> bool:
+    return leaf is None
+
+
+def _moving(tangent: Inputs, sources: tuple[int, ...]) -> Inputs:
+    """The shapes of the inputs that can move the solution, one object for each."""
+    leaves, structure = jax.tree.flatten(tangent, is_leaf=_is_none)
+    shapes = [
+        t if t is None else jax.ShapeDtypeStruct(t.shape, t.dtype) for t in leaves
+    ]
+    moving = structure.unflatten(
+        own if own is None or shapes[i] is None else shapes[i]
+        for own, i in zip(shapes, sources, strict=True)
+    )
+    return moving._replace(y0=jax.tree.map(lambda _: None, moving.y0))
 
 
 def _floats(tree: PyTree) -> PyTree:
@@ -128,20 +154,17 @@ def _if_differentiable(fn: Callable, primal: PyTree, tangent: PyTree) -> PyTree:
 
 @eqx.filter_custom_jvp
 def _attach(
-    inputs: Inputs, solution: optx.Solution, solver: LinearSolver, fill: float
+    inputs: Inputs, solution: optx.Solution, solver: LinearSolver, call: _Call
 ) -> optx.Solution:
-    """`fill` is the tangent of the figures that have no derivative."""
     return batched_like(inputs, _floats(solution))
 
 
 @_attach.def_jvp
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    inputs, solution, solver, fill = primals
+    inputs, solution, solver, (fill, sources) = primals
     problem, solved = constant(inputs).problem(), is_successful(solution.result)
-    # The start has no say in the answer.
-    tangent = tangents[0]._replace(y0=jax.tree.map(lambda _: None, inputs.y0))
-    shapes = jax.tree.map(lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype), tangent)
-    polished = polish(constant(inputs), shapes, solution.state, solved, solver)
+    moving = _moving(tangents[0], sources)
+    polished = polish(constant(inputs), moving, solution.state, solved, solver)
     regular = polished.regular
 
     # In reverse mode this keeps the NaNs of a failure that the caller has masked out.
@@ -170,5 +193,8 @@ def with_derivatives(
 ) -> optx.Solution:
     """`solution`, found from `constant(inputs)`, as a function of `inputs`."""
     rest = eqx.filter(solution, eqx.is_inexact_array, inverse=True)
-    # JAX hides `jax_debug_nans` from the rule itself.
-    return eqx.combine(_attach(inputs, solution, solver, placeholder()), rest)
+    first: dict[int, int] = {}
+    leaves = jax.tree.leaves(inputs, is_leaf=_is_none)
+    sources = tuple(first.setdefault(id(leaf), i) for i, leaf in enumerate(leaves))
+    call = _Call(placeholder(), sources)
+    return eqx.combine(_attach(inputs, solution, solver, call), rest)

@@ -24,7 +24,6 @@ from .._common.arrays import (
     max_abs,
     positive_or,
     scatter,
-    select,
 )
 from .active_set import ActiveSet
 from .equations import (
@@ -39,7 +38,7 @@ from .equations import (
     unstack,
 )
 from .null_space import Factors, fit_multipliers
-from .pivoting import WorkingSet, null_vector, ratio_test
+from .pivoting import Pivot, is_blocked, null_vector
 from .tolerances import contraction, rate_tolerance
 
 # A relative move long enough to show a dependence on the inputs of second order.
@@ -164,8 +163,8 @@ def resolve_tangency(
     factors: Factors,
     active: ActiveSet,
     redundancy: Redundancy,
-) -> tuple[WorkingSet, Flag]:
-    """The working set to go on with, and whether there is one."""
+) -> tuple[Pivot, Flag]:
+    """The pivot towards the best multipliers, and whether there are any."""
     matrix, y = factors.matrix, redundancy.y
     # A multiplier outside the working set is zero, and can only rise.
     outside = jnp.where(matrix.working | matrix.equal_bounds, 0, y)
@@ -178,12 +177,11 @@ def resolve_tangency(
     # dx leaves the null space if a member of the working set moves, or may leave it.
     on_null_space = ~jnp.any(matrix.working & (moves | active.weak))
     best, worse = _loss_of_curvature(factors, active, y, on_null_space)
-    following, blocked = ratio_test(matrix, y)
+    blocked = is_blocked(matrix, y)
     stays = unique | (best & ~inside)
     defined = (
         (redundancy.dimension == 1)
         & ~jnp.any(moves & (y != 0))
         & (stays | (blocked & (inside | worse)))
     )
-    present = WorkingSet(matrix.working, matrix.z.multipliers)
-    return select(stays, present, following), defined
+    return Pivot.none(matrix)._replace(ray=jnp.where(stays, 0, y)), defined
