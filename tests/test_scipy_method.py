@@ -297,10 +297,12 @@ def test_failures_have_scipys_numbers():
     assert not ours(rosen, jac=lambda x: -rosen_der(x)).success
 
 
-@pytest.mark.parametrize("error", [KeyError("mine"), KeyboardInterrupt()])
+@pytest.mark.parametrize(
+    "error", [KeyError("mine"), KeyboardInterrupt(), StopIteration()]
+)
 def test_an_exception_comes_through_as_itself(error):
     def fun(x):
-        if x[0] > 0:
+        if x[0] > 0 or isinstance(error, StopIteration) and x[0] != START[0]:
             raise error
         return rosen(x)
 

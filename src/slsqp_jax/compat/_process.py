@@ -39,6 +39,7 @@ class _Server:
             stdout=subprocess.PIPE,
             env=os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": path},
         )
+        self.owner = os.getpid()
         atexit.register(self.close)
 
     def call(self, fn: Callable, args: tuple) -> tuple[Any, Exception | None]:
@@ -49,6 +50,8 @@ class _Server:
         return pickle.load(replies)
 
     def close(self) -> None:
+        if os.getpid() != self.owner:  # A fork inherits what is registered for exit.
+            return
         self.process.kill()
         with contextlib.suppress(OSError, ValueError):
             self.process.communicate()

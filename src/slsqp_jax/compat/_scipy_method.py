@@ -93,7 +93,7 @@ def scipy_method(
     """
     if hess is not None or hessp is not None:
         message = "`scipy_method` does not use Hessian information (hess, hessp)."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     settings = read_options({"ftol": tol} | options)
     if settings.config.qp.use_exact_hvp:
         raise ValueError(
@@ -151,19 +151,25 @@ def _start(x0: Any, bounds: Any, eps: Any, relative: Any) -> tuple[np.ndarray, D
 def _objective(fun: Callable, jac: Any, args: tuple, workers: Any) -> Function:
     if workers not in (None, 1) and not callable(workers):
         message = "`workers` is ignored unless it is a function, such as `pool.map`."
-        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=4)
+        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=5)
     if jac is True:  # `minimize` splits such a function itself; a direct call does not.
-        both, latest = fun, {}
-
-        def value(x: np.ndarray, *args: Any) -> Any:
-            f, latest["gradient"] = both(x, *args)
-            return f
-
-        fun, jac = value, lambda x, *args: latest["gradient"]
-    mapper: Any = workers if callable(workers) else map
+        fun, jac = _split(fun)
+    mapper: Any = workers if callable(workers) else None
     objective = Function("`fun`", fun, jac if callable(jac) else None, args, mapper)
     objective.size = 1
     return objective
+
+
+def _split(both: Callable) -> tuple[Callable, Callable]:
+    """The two outputs of `both`, which is called once for each new x."""
+    latest: dict[str, Any] = {}
+
+    def outputs(x: np.ndarray, *args: Any) -> Any:
+        if latest.get("x") != (key := x.tobytes()):
+            latest.update(outputs=both(x, *args), x=key)
+        return latest["outputs"]
+
+    return lambda *given: outputs(*given)[0], lambda *given: outputs(*given)[1]
 
 
 def _observer(

@@ -18,6 +18,11 @@ def dense(matrix: Any) -> Any:
     return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
+def _in_turn(fun: Callable, points: Iterable) -> list:
+    """Unlike `map`, this lets a `StopIteration` from `fun` through."""
+    return [fun(point) for point in points]
+
+
 class _Call(NamedTuple):
     """A function of x alone, which a pool of processes can pickle."""
 
@@ -48,9 +53,14 @@ class Function:
         fun: Callable,
         jac: Callable | None,
         args: tuple,
-        mapper: Callable[[Callable, Iterable], Iterable] = map,
+        mapper: Callable[[Callable, Iterable], Iterable] | None = None,
     ):
-        self.name, self.jac, self.args, self.mapper = name, jac, args, mapper
+        self.name, self.jac, self.args, self.mapper = (
+            name,
+            jac,
+            args,
+            mapper or _in_turn,
+        )
         self.call, self.calls, self.precision = _Call(fun, args), 0, DOUBLE
         self.size: int | None = None
         self.first_size: Values | float = 0.0
