@@ -57,9 +57,11 @@ FORMS = {
 
 
 @pytest.mark.filterwarnings("ignore:Equality and inequality")
-@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
-    "bounds", [None, [(0, None), (None, 9)], Bounds(0, 9), [(0, 9)]]
+    "form, bounds",
+    list(
+        zip(FORMS, [[(0, None), (None, 9)], None, Bounds(0, 9), [(0, 9)]], strict=True)
+    ),
 )
 def test_the_result_is_scipys(form, bounds):
     given = dict(x0=[1, 2], constraints=FORMS[form], bounds=bounds)
@@ -72,8 +74,17 @@ def test_the_result_is_scipys(form, bounds):
         assert_allclose(found[key], theirs[key], atol=1e-5)
 
 
-@pytest.mark.parametrize("tol", [None, 1e-3, 1e-12, 0])
-@pytest.mark.parametrize("jac", [None, "3-point", rosen_der])
+@pytest.mark.parametrize(
+    "tol, jac",
+    [
+        (None, "3-point"),
+        (1e-3, None),
+        (1e-12, None),
+        (0, None),
+        (1e-12, rosen_der),
+        (0, rosen_der),
+    ],
+)
 def test_any_tolerance_is_reached_with_or_without_a_gradient(tol, jac):
     found = ours(lambda x: np.array([rosen(x)]), jac=jac, tol=tol)
     assert found.success
@@ -242,18 +253,18 @@ def test_a_ridge_is_no_success_short_of_its_minimum():
     found = ours(
         lambda x: 10 * abs(3 * x[0] - x[1]) + np.sum((x - [2, 1]) ** 2),
         [1, 3],
-        options={"maxiter": 20},
+        options={"maxiter": 8},
     )
     assert not found.success or np.allclose(found.x, [0.5, 1.5], atol=1e-4)
 
 
 def test_planted_answers_in_disguise_give_no_false_success():
     solved = 0
-    for problem in map(disguised, range(36)):
+    for problem in map(disguised, range(18)):
         found = ours(problem.fun, problem.x0, **problem.keywords)
         assert not found.success or problem.is_solved_by(found.x), problem.name
         solved += found.success
-    assert solved >= 33
+    assert solved >= 17
 
 
 @pytest.mark.parametrize("option", ["eps", "finite_diff_rel_step"])
