@@ -13,7 +13,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._common.arrays import (
     Count,
@@ -39,6 +39,7 @@ from .equations import (
 )
 from .null_space import Factors, fit_multipliers
 from .pivoting import Pivot, is_blocked, null_vector
+from .tangents import bound_tangents
 from .tolerances import contraction, rate_tolerance
 
 # A relative move long enough to show a dependence on the inputs of second order.
@@ -96,18 +97,21 @@ def has_vanishing_gradient(matrix: KKTMatrix, active: ActiveSet) -> Flag:
 
 
 def _move_with_inputs(
-    inputs: Inputs, direction: PyTree, x: Vector, sizes: Vector
+    inputs: Inputs, direction: PyTree, matrix: KKTMatrix, sizes: Vector
 ) -> Mask:
     """The constraints that depend on the moving inputs. Which of two tangent ones binds
     would then depend on the inputs' second derivatives, which the rule never sees."""
-    beside = inputs.problem().inwards(x, _MOVE * sizes * scatter(x))
+    x = matrix.z.x
+    beside = matrix.problem.inwards(x, _MOVE * sizes * scatter(x))
 
-    def values(length: Scalar) -> Stacked:
+    def values(length: Scalar) -> Array:
         step = jax.tree.map(lambda t: length.astype(t.dtype) * t, direction)
-        return stacked_values(eqx.apply_updates(inputs, step).problem(), beside)
+        problem = eqx.apply_updates(inputs, step).problem()
+        return jnp.append(problem.eq.value(beside), problem.ineq.value(beside))
 
     before, after = jax.lax.map(values, jnp.array([0, _MOVE], x.dtype))
-    return before != after
+    lower, upper = bound_tangents(inputs, direction)
+    return stack(before != after, lower != 0, upper != 0)
 
 
 def _definiteness(product: Callable[[Vector], Vector], b: Vector) -> tuple[Flag, Flag]:
@@ -173,7 +177,7 @@ def resolve_tangency(
     # From inside the segment, go to either end first.
     y = jnp.where(jnp.where(inside, jnp.any(matrix.inequality & (y < 0)), rises), y, -y)
 
-    moves = _move_with_inputs(inputs, direction, matrix.z.x, active.sizes)
+    moves = _move_with_inputs(inputs, direction, matrix, active.sizes)
     # dx leaves the null space if a member of the working set moves, or may leave it.
     on_null_space = ~jnp.any(matrix.working & (moves | active.weak))
     best, worse = _loss_of_curvature(factors, active, y, on_null_space)

@@ -178,10 +178,15 @@ def right_hand_side(
         if (weights := z.multipliers[span]).size:
             change, rates = _constraint_tangents(kind, inputs, z.x, weights, tangent)
             gradient, values = gradient + change, jnp.append(values, rates)
+    return PrimalDual(gradient, stack(values, *bound_tangents(inputs, tangent)))
+
+
+def bound_tangents(inputs: Inputs, tangent: Inputs) -> tuple[Vector, Vector]:
+    """The tangents of x - lower and of upper - x, at a fixed x."""
 
     def bounds(inputs: Inputs) -> tuple[Vector, Vector]:
         problem = inputs.problem()
         return -problem.lower, problem.upper
 
     fn, moving = restrict(bounds, inputs, tangent)
-    return PrimalDual(gradient, stack(values, *jax.jvp(fn, (moving,), (tangent,))[1]))
+    return jax.jvp(fn, (moving,), (tangent,))[1]
