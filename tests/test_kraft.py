@@ -10,10 +10,9 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 from slsqp_jax import RESULTS, SLSQP, SLSQPConfig, ToleranceConfig, is_successful
-from slsqp_jax._hessian.base import model_of
 from slsqp_jax._solver.assembly import assemble
 from slsqp_jax._solver.slsqp import pose
-from slsqp_jax._sqp.subproblem import propose
+from slsqp_jax._sqp.subproblem import formulate
 
 from .cases import code_of
 from .stepping import (
@@ -39,11 +38,13 @@ def _init(solver, x0, index):
 def _step(solver, state, index):
     """The next state, and the model and the subproblem's answer that led to it."""
     problem, x = pose(solver, objective, state.point.x, index, False)
-    method = assemble(solver, problem)
-    model = model_of(method.hessian, state.hessian, x)
-    found = propose(solver.config, method.qp_solver, problem, state, model).direction
+    iteration = assemble(solver, problem)
+    phase = iteration.supervisor.phase(problem, state)
+    _, model = iteration._model(problem, state, phase)
+    qp = formulate(problem, state, model, state.working_set, phase, 0.0)
+    found = iteration.qp_solver.solve(qp)
     answer = found.d, found.multipliers, found.relaxation
-    return method.step(problem, state), model.matrix, answer
+    return iteration.step(problem, state), model.matrix, answer
 
 
 @functools.cache
@@ -88,9 +89,7 @@ def test_every_iterate_is_scipys(name):
     assert len(steps) == theirs.nit and is_successful(steps[-1][1].result)
     for k, (_, state, *_) in enumerate(steps, 1):
         assert_allclose(state.point.x, scipy_solve(name, maxiter=k).x, atol=1e-6)
-    assert_allclose(
-        state.progress.best.residuals.multipliers, theirs.multipliers, atol=1e-3
-    )
+    assert_allclose(state.best.residuals.multipliers, theirs.multipliers, atol=1e-3)
 
 
 def test_an_inconsistent_subproblem_is_relaxed():

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 from slsqp_jax import SLSQP, parts
+from slsqp_jax._globalisation.direction import direction_along
 from slsqp_jax._globalisation.merit_function import MeritFunction
 from slsqp_jax._linalg.matrices import DenseSymmetric, Jacobian
 from slsqp_jax._problem.scaling import Sizes
@@ -19,14 +20,6 @@ from slsqp_jax._solver.slsqp import pose
 from .test_qp import planted, seeds
 
 solve = eqx.filter_jit(lambda solver, qp: solver.solve(qp))
-
-
-def plain(qp):
-    rounding = 1e-15 * jnp.ones_like(qp.values)
-    box = qp.lower.variables, qp.upper.variables
-    return parts.QuadraticProgram(
-        qp.hessian, qp.gradient, qp.jacobian, qp.values, *box, 2, rounding, jnp.int32(0)
-    )
 
 
 @pytest.mark.parametrize(
@@ -41,17 +34,17 @@ def plain(qp):
 @given(seed=seeds)
 def test_dense_solvers_find_a_planted_solution(solver, degenerate, seed):
     qp, d = planted("dense", seed, degenerate)
-    found = solve(solver, plain(qp))
+    found = solve(solver, qp)
     assert found.converged and found.multipliers[2:].min() >= 0
     assert_allclose(found.d, d, atol=1e-8)
     force = qp.hessian.mv(found.d) + qp.gradient - qp.jacobian.rmv(found.multipliers)
-    free = (qp.lower.variables + 1e-9 < d) & (d < qp.upper.variables - 1e-9)
+    free = (qp.lower + 1e-9 < d) & (d < qp.upper - 1e-9)
     assert_allclose(force[free], 0, atol=1e-7)
 
 
 def test_a_row_that_is_met_just_as_another_leaves_still_enters():
     qp, d = planted("dense", 2**30, degenerate=True)
-    found = solve(parts.GoldfarbIdnani(), plain(qp))
+    found = solve(parts.GoldfarbIdnani(), qp)
     assert found.converged
     assert_allclose(found.d, d, atol=1e-8)
 
@@ -92,21 +85,21 @@ def line_of(fn, x, d, ineq=None, multipliers=(), last=(), state=None):
     problem, x = pose(solver, lambda x, _: fn(x), jnp.array(x), None, False)
     point, d, no = problem.evaluate(x), jnp.array(d), jnp.array(False)
     ones = jnp.ones_like(point.c)
-    direction = parts.Direction(
+    direction = direction_along(
         point,
-        problem.is_equality,
         d,
-        jnp.array(multipliers),
-        jnp.array(last),
-        d @ d,
-        no,
-        jnp.zeros(()),
         Sizes(jnp.ones_like(x), ones, ones, jnp.ones(())),
-        lambda error: 0 * d,
-        no,
+        is_equality=problem.is_equality,
+        multipliers=jnp.array(multipliers),
+        last_multipliers=jnp.array(last),
+        curvature=d @ d,
+        relaxed=no,
+        relaxation=jnp.zeros(()),
+        correct=lambda error: 0 * d,
+        forced=no,
     )
     state = merit.update(state or merit.init(point.c), direction)
-    function = MeritFunction(merit, state, direction, no, ones)
+    function = MeritFunction(merit, state, direction)
     return parts.Line.of(problem, function, jnp.zeros(()), 0.0)
 
 

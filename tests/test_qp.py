@@ -1,6 +1,9 @@
 """The subproblem solver, against planted solutions."""
 
+import dataclasses
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,12 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slsqp_jax import QPConfig
-from slsqp_jax._kkt.direct import DirectSolver
+from slsqp_jax._kkt.direct import factorisation_of
+from slsqp_jax._kkt.system import PrimalDual
 from slsqp_jax._linalg.matrices import DenseSymmetric, Jacobian, LowRankSymmetric
-from slsqp_jax._qp.elastic.block_pivoting import BlockPivoting, admissible
-from slsqp_jax._qp.elastic.hybrid import solve_subproblem
 from slsqp_jax._qp.elastic.interior_point import interior_point
-from slsqp_jax._qp.elastic.problem import Pair, Subproblem
+from slsqp_jax._qp.elastic.problem import ElasticProblem
+from slsqp_jax._qp.elasticity import Elasticity
+from slsqp_jax.parts import ElasticQP, QuadraticProgram
 
 SHAPES = {"dense": (8, 7), "low_rank": (40, 7), "tall": (3, 60)}
 CAP = 1e4
@@ -42,38 +46,80 @@ def planted(kind, seed, degenerate=False):
         forces *= rng.random(n) < 0.6
         lower[0] = upper[0] = d[0]
     values = np.where(active, 0, rng.uniform(0.1, 2, m)) - a @ d
-    qp = Subproblem(
+    scale = PrimalDual(jnp.ones(n), jnp.ones(m))
+    terms = jnp.zeros(m), jnp.full(m, 1e-14, float), jnp.full(m, CAP, float)
+    qp = QuadraticProgram(
         hessian,
+        jnp.array(a.T @ multipliers + forces - b @ d),
         Jacobian(jnp.array(a)),
-        gradient=jnp.array(a.T @ multipliers + forces - b @ d),
-        values=jnp.array(values),
-        centre=jnp.zeros(m),
-        softness=jnp.full(m, 1e-14, float),
-        lower=Pair(jnp.array(lower), jnp.array([-CAP, -CAP, *np.zeros(m - 2)])),
-        upper=Pair(jnp.array(upper), jnp.full(m, CAP, float)),
-        unit=Pair(jnp.ones(n), jnp.ones(m)),
-        energy=jnp.array(1.0),
+        jnp.array(values),
+        jnp.array(lower),
+        jnp.array(upper),
+        n_eq=2,
+        rounding=jnp.full(m, 1e-15, float),
+        relaxed_steps=jnp.int32(0),
+        elasticity=Elasticity(*terms, scale, jnp.array(1.0)),
     )
     return qp, d
 
 
 @eqx.filter_jit
-def _solve(qp, working_set, config):
-    pivoting = BlockPivoting(config, True, DirectSolver().solve, 1e-7)
-    return solve_subproblem(qp, admissible(qp, Pair.split(working_set, qp.n)), pivoting)
+def _solve(qp, config):
+    return dataclasses.replace(ElasticQP(config).solve(qp), factorised=None)
 
 
 def solve(qp, working_set=None, **config):
-    start = np.zeros(qp.unit.joined().size) if working_set is None else working_set
-    return _solve(qp, jnp.asarray(start, jnp.int8), QPConfig(**config))
+    n, m = qp.gradient.size, qp.values.size
+    start = jnp.asarray(
+        np.zeros(n + m) if working_set is None else working_set, jnp.int8
+    )
+    qp = dataclasses.replace(qp, working_set=PrimalDual.split(start, n))
+    return _solve(qp, QPConfig(**config))
 
 
 def assert_solves(qp, solution, d):
     assert solution.converged
     np.testing.assert_allclose(solution.d, d, atol=1e-6)
-    z = Pair(solution.d, solution.multipliers)
-    moved = Pair.split(z.joined() - qp.residual(z).joined(), qp.n)
-    np.testing.assert_allclose(qp.clip(moved).joined(), z.joined(), atol=1e-5)
+    z, problem = PrimalDual(solution.d, solution.multipliers), ElasticProblem.of(qp)
+    moved = PrimalDual.split(z.joined() - problem.residual(z).joined(), d.size)
+    np.testing.assert_allclose(problem.clip(moved).joined(), z.joined(), atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", SHAPES)
+def test_one_factorisation_serves_many_right_hand_sides(kind):
+    qp, rng = planted(kind, 0)[0], np.random.default_rng(0)
+    (m, n), a = qp.jacobian.shape, qp.jacobian.matrix
+    kept = np.r_[rng.random(n) < 0.8, np.arange(m) % (m // 2) == 1]
+    diagonal, residuals = rng.uniform(0.01, 1, n + m), rng.normal(size=(3, n + m))
+
+    @jax.jit
+    def solutions():
+        free = PrimalDual.split(jnp.array(kept), n)
+        kkt = factorisation_of(qp.hessian, qp.jacobian, free.primal)
+        factors = kkt.factor(free, jnp.array(diagonal[n:]), jnp.array(diagonal[:n]))
+        found = [
+            kkt.solve(factors, PrimalDual.split(r, n)) for r in jnp.array(residuals)
+        ]
+        return [z.joined() for z in found], kkt.inertia(factors)
+
+    matrix = np.block([[qp.hessian.dense(), -a.T], [a, np.zeros((m, m))]])
+    matrix, expected = (matrix + np.diag(diagonal))[kept][:, kept], 0 * residuals
+    expected[:, kept] = np.linalg.solve(matrix, -residuals[:, kept].T).T
+    found, inertia = solutions()
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+    signs = np.where(np.arange(n + m) < n, 1, -1)[kept, None]
+    eigenvalues = np.linalg.eigvalsh(signs * matrix)
+    assert tuple(map(int, inertia)) == (
+        (eigenvalues > 0).sum(),
+        (eigenvalues < 0).sum(),
+    )
+
+
+def test_the_default_solver_needs_only_the_public_fields():
+    qp, d = planted("dense", 3)
+    found = _solve(dataclasses.replace(qp, elasticity=None), QPConfig())
+    assert found.converged
+    np.testing.assert_allclose(found.d, d, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", SHAPES)
@@ -81,15 +127,21 @@ def assert_solves(qp, solution, d):
 @given(seed=seeds, degenerate=st.booleans())
 def test_planted_solution_from_any_working_set(kind, seed, degenerate):
     qp, d = planted(kind, seed, degenerate)
-    guess = np.random.default_rng(seed).integers(-1, 2, qp.unit.joined().size)
+    guess = np.random.default_rng(seed).integers(-1, 2, d.size + qp.values.size)
     assert_solves(qp, solve(qp), d)
     assert_solves(qp, solve(qp, guess), d)
+
+
+@eqx.filter_jit
+def _interior_point(qp):
+    kkt = factorisation_of(qp.hessian, qp.jacobian, qp.lower < qp.upper)
+    return interior_point(ElasticProblem.of(qp), kkt, jnp.int32(60))
 
 
 @given(seed=seeds, degenerate=st.booleans())
 def test_the_fallback_converges_alone(seed, degenerate):
     qp, d = planted("dense", seed, degenerate)
-    final = eqx.filter_jit(interior_point)(qp, jnp.int32(60))
+    final = _interior_point(qp)
     assert final.converged
     np.testing.assert_allclose(final.z[: d.size], d, atol=1e-5)
 

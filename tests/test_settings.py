@@ -9,9 +9,9 @@ import pytest
 
 import slsqp_jax as sj
 from slsqp_jax._kkt.direct import DirectSolver
+from slsqp_jax._kkt.system import PrimalDual
 from slsqp_jax._problem.problem import make_problem
 from slsqp_jax._qp.elastic.prediction import starting_set
-from slsqp_jax._qp.elastic.problem import Pair
 
 from .cases import CASES, HS71, Case, code_of, solve_eagerly
 
@@ -302,8 +302,8 @@ def _near_a_solution():
 )
 def test_lpeca_settings(settings, multiplier, bound, rows):
     config = sj.LPECAConfig(**{"method": "lpeca_init"} | settings)
-    last = Pair(jnp.array([-1, 0, 0, 0], jnp.int8), jnp.full(2, -1, jnp.int8))
+    last = PrimalDual(jnp.array([-1, 0, 0, 0], jnp.int8), jnp.full(2, -1, jnp.int8))
     multipliers = jnp.array([multiplier, 0], float)
     held, _ = starting_set(config, *_near_a_solution(), multipliers, last, jnp.int32(3))
-    assert (held.variables[0] != 0) == bound
-    assert list(held.rows == 0) == rows
+    assert (held.primal[0] != 0) == bound
+    assert list(held.dual == 0) == rows

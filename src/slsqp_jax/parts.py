@@ -3,7 +3,7 @@
 | Argument of `SLSQP` | Abstract class | Supplied |
 |---|---|---|
 | `hessian` | `AbstractHessian` | `DenseBFGS`, `LBFGS` |
-| `qp_solver` | `AbstractQPSolver` | `GoldfarbIdnani`, `LeastSquaresQP`, `AugmentedQP` |
+| `qp_solver` | `AbstractQPSolver` | `ElasticQP` and three dense ones |
 | `merit` | `AbstractMerit` | `L1Merit`, `KraftMerit`, `AugmentedLagrangian` |
 | `line_search` | `AbstractLineSearch` | `ArcSearch`, `Backtracking`, `StrongWolfe` |
 | `termination` | | `KraftTermination`, `OpenSQPTermination` |
@@ -25,6 +25,7 @@ from ._qp.base import AbstractQPSolver, QPSolution, QuadraticProgram
 from ._qp.dense.augmented import AugmentedQP
 from ._qp.dense.goldfarb_idnani import GoldfarbIdnani
 from ._qp.dense.least_squares import LeastSquaresQP
+from ._qp.elastic.solver import ElasticQP
 from ._sqp.termination import KraftTermination, OpenSQPTermination
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "Backtracking",
     "DenseBFGS",
     "Direction",
+    "ElasticQP",
     "GoldfarbIdnani",
     "KraftMerit",
     "KraftTermination",

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._common.arrays import Flag, Scalar, max_abs, positive_or, scatter
+from .._common.arrays import Flag, Scalar, max_abs, positive_or, probe_vector
 from .equations import KKTMatrix, Linearisation, Mask, PrimalDual, Stacked, Vector
 from .tolerances import rate_tolerance, rounding
 
@@ -48,7 +48,7 @@ class ActiveSet(NamedTuple):
     def generic_multipliers(self, linear: Linearisation) -> Stacked:
         """Positive and pseudo-random, each of the size that would matter."""
         scales = self.multiplier_scales(linear)
-        return jnp.abs(scatter(scales)) * scales
+        return jnp.abs(probe_vector(scales)) * scales
 
     def amplitude(self, matrix: KKTMatrix, b: PrimalDual, dx: Vector) -> Scalar:
         """The relative size of `dx`, or of the rounding error that `b` leaves in it."""

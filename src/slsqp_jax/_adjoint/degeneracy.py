@@ -17,11 +17,11 @@ from .._common.arrays import (
     Flag,
     count,
     max_abs,
-    only_if,
     positive_or,
-    scatter,
+    probe_vector,
     select,
 )
+from .._common.control import only_if
 from .._problem.pytrees import Layout
 from .active_set import ActiveSet, Margins
 from .equations import Inputs, Mask, PrimalDual, Vector
@@ -70,7 +70,7 @@ def _distinct(moving: PyTree) -> list[jax.ShapeDtypeStruct]:
 def _directions(inputs: Inputs, moving: PyTree) -> PyTree:
     """Pseudo-random tangents of the `moving` inputs, stacked on a first axis."""
     layout = Layout.of(distinct := _distinct(moving))
-    signs = scatter(jnp.zeros(_DIRECTIONS * layout.size, jnp.float32))
+    signs = probe_vector(jnp.zeros(_DIRECTIONS * layout.size, jnp.float32))
     signs = jax.vmap(layout.split)(signs.reshape(_DIRECTIONS, layout.size))
     signs = dict(zip(map(id, distinct), signs, strict=True))
 
@@ -109,7 +109,7 @@ def _responses(
     """The margins in each direction, and whether the choice of multipliers is without
     effect. One loop serves both, so that the solve is compiled once."""
     matrix, z, sizes = factors.matrix, factors.matrix.z, active.sizes
-    null = factors.project(scatter(sizes) * sizes)
+    null = factors.project(probe_vector(sizes) * sizes)
     # At half the length of dx, it cannot cancel that.
     null = null / jnp.maximum(max_abs(null / sizes), 1) / 2
 

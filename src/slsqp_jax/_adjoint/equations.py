@@ -5,6 +5,7 @@ one vector, of length M = m + 2 n. A constraint outside the working set has the 
 multiplier = 0, so no shape depends on that set. The signs make the matrix symmetric.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,9 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from .._common.arrays import positive_or
-from .._linalg.matrices import Jacobian
+from .._linalg.matrices import AbstractJacobian
 from .._problem.autodiff import Mode
-from .._problem.problem import Problem, make_problem
+from .._problem.problem import Point, Problem, make_problem
+from .._problem.residuals import stationarity
 
 Vector = Float[Array, " n"]
 Stacked = Float[Array, " M"]
@@ -69,17 +71,25 @@ def stacked_values(problem: Problem, x: Vector) -> Stacked:
 class Linearisation(eqx.Module):
     """The objective's gradient, the stacked constraints and their Jacobian A."""
 
-    gradient: Vector
+    point: Point
     values: Stacked
-    jacobian: Jacobian
 
     @classmethod
     def at(cls, problem: Problem, x: Vector) -> "Linearisation":
-        point = _evaluate(problem, x)
-        # An inequality at +inf is inactive, whatever its gradient holds.
-        matrix = jnp.where(jnp.isposinf(point.c)[:, None], 0, point.jacobian.matrix)
-        values = stack(point.c, x - problem.lower, problem.upper - x)
-        return cls(point.gradient, values, Jacobian(matrix))
+        point = dataclasses.replace(problem.evaluate(x), aux=None)
+        return cls(point, stack(point.c, x - problem.lower, problem.upper - x))
+
+    @property
+    def gradient(self) -> Vector:
+        return self.point.gradient
+
+    @property
+    def jacobian(self) -> AbstractJacobian:
+        return self.point.jacobian
+
+    def stationarity(self, multipliers: Stacked) -> Vector:
+        general, lower, upper = unstack(multipliers, self.gradient.size)
+        return stationarity(self.point, general, lower - upper)
 
     def mv(self, v: Vector) -> Stacked:
         return stack(self.jacobian.mv(v), v, -v)

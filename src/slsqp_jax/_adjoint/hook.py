@@ -21,6 +21,7 @@ import lineax as lx
 import optimistix as optx
 from jaxtyping import PyTree
 
+from .._common.control import while_loop
 from .._problem.bounds import unfolded
 from .._solver.slsqp import FUNCTIONS, SLSQP
 from .._solver.unused_settings import warn_unused
@@ -44,6 +45,15 @@ _KNOWN_ADJOINTS = (KKTAdjoint, optx.ImplicitAdjoint, optx.RecursiveCheckpointAdj
 _MOST_KEPT = 10_000
 
 
+def _limited_loop(
+    cond: Callable, body: Callable, init: tuple, max_steps: int | None
+) -> tuple:
+    """Optimistix's loop, whose carry has the count of steps as its second entry."""
+    if max_steps is None:
+        return while_loop(cond, body, init)
+    return while_loop(lambda carry: cond(carry) & (carry[1] < max_steps), body, init)
+
+
 class _PlainLoop(optx.AbstractAdjoint):
     """Nothing differentiates the iteration, so it needs no checkpoints and no rule."""
 
@@ -54,7 +64,7 @@ class _PlainLoop(optx.AbstractAdjoint):
         inputs: PyTree,
         tags: frozenset[object],
     ) -> PyTree:
-        return primal_fn((*inputs, functools.partial(eqxi.while_loop, kind="lax")))
+        return primal_fn((*inputs, _limited_loop))
 
 
 def _closure_converted(solver: SLSQP, y: PyTree, args: PyTree) -> SLSQP:

@@ -20,7 +20,7 @@ from .._common.arrays import (
     epsilon,
     max_abs,
     positive_or,
-    scatter,
+    probe_vector,
 )
 from .equations import KKTMatrix, PrimalDual, Stacked, Vector, stack, unstack
 from .row_space import RowSpace
@@ -54,7 +54,7 @@ def equilibrate(matrix: KKTMatrix, sizes: Vector) -> tuple[Vector, Vector]:
     Products with pseudo-random vectors measure the lengths. Unlike an estimate of the
     diagonal, that cannot come out near zero by chance.
     """
-    probes = scatter(jnp.tile(sizes, _PRODUCTS)).reshape(_PRODUCTS, -1)
+    probes = probe_vector(jnp.tile(sizes, _PRODUCTS)).reshape(_PRODUCTS, -1)
     free = ~matrix.fixed
 
     def sweep(scales: Vector, first: Array) -> tuple[Vector, Vector]:

@@ -23,11 +23,11 @@ from .._common.arrays import (
     dot,
     epsilon,
     max_abs,
-    only_if,
     positive_or,
-    scatter,
+    probe_vector,
     select,
 )
+from .._common.control import only_if
 from .._problem.problem import Problem
 from .._sqp.state import SLSQPState
 from .active_set import ActiveSet
@@ -88,7 +88,7 @@ class _Newton(NamedTuple):
 def _read_state(problem: Problem, state: SLSQPState) -> tuple[PrimalDual, Mask, Vector]:
     """The solver's answer, its working set and the sizes of the variables. Nothing else
     in this folder reads the solver's state."""
-    best, sizes = state.progress.best, state.sizes.x
+    best, sizes = state.best, state.sizes.x
     general, bounds = best.residuals.multipliers, best.residuals.bound_multipliers
     lower = (bounds > 0) | ((problem.lower == problem.upper) & (bounds == 0))
     working = stack(problem.is_equality | (general != 0), lower, bounds < 0)
@@ -105,10 +105,12 @@ def _solve_all(
     matrix, linear, z = factors.matrix, factors.matrix.linear, factors.matrix.z
     # A right-hand side that happens to be consistent would hide a singular matrix from
     # CG, so the first is generic: it makes one step of inverse iteration.
-    generic = jnp.where(matrix.fixed, 0, scatter(sizes) / factors.columns)
+    generic = jnp.where(matrix.fixed, 0, probe_vector(sizes) / factors.columns)
     terms = linear.abs_mv(sizes)
-    errors = PrimalDual(scatter(sizes)[::-1] * gradient_terms, scatter(terms) * terms)
-    residual = PrimalDual(linear.rmv(z.multipliers) - linear.gradient, linear.values)
+    errors = PrimalDual(
+        probe_vector(sizes)[::-1] * gradient_terms, probe_vector(terms) * terms
+    )
+    residual = PrimalDual(-linear.stationarity(z.multipliers), linear.values)
     sides = PrimalDual(generic, jnp.zeros_like(terms)), errors, residual
     b = jax.tree.map(lambda *leaves: jnp.stack(leaves), *sides)
     b = b._replace(multipliers=jnp.where(matrix.working[None], b.multipliers, 0))
@@ -137,7 +139,7 @@ def _matrix_change(factors: Factors, after: KKTMatrix, soft: Vector) -> Scalar:
         ).hessian_mv(soft),
         jax.tree.map(lambda a, b: jnp.stack([a, b]), before.z, after.z),
     )
-    probe = factors.columns * scatter(soft)
+    probe = factors.columns * probe_vector(soft)
     slopes = after.linear.jacobian.mv(probe) - before.linear.jacobian.mv(probe)
     return jnp.maximum(
         max_abs(factors.reduce(products[1] - products[0])),

@@ -12,9 +12,9 @@ from .._common.arrays import (
     epsilon,
     matmul,
     max_abs,
-    only_if,
     positive_or,
 )
+from .._common.control import only_if
 from .equations import KKTMatrix, Vector
 from .tolerances import contraction, rank_tolerance
 
@@ -32,7 +32,7 @@ def _normalised(
     LAPACK is quickest on a tall matrix."""
     jacobian = matrix.linear.jacobian
     scales = jnp.where(included, jax.lax.rsqrt(jacobian.gram_diagonal(columns**2)), 0)
-    scaled = scales[:, None] * jacobian.matrix * columns[None, :]
+    scaled = scales[:, None] * jacobian.dense() * columns[None, :]
     # LAPACK may never return from an infinity.
     return scales, jnp.where(jnp.isfinite(scaled), scaled, 0).T
 

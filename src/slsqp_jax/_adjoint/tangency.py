@@ -23,7 +23,7 @@ from .._common.arrays import (
     dot,
     max_abs,
     positive_or,
-    scatter,
+    probe_vector,
 )
 from .active_set import ActiveSet
 from .equations import (
@@ -90,7 +90,7 @@ def has_vanishing_gradient(matrix: KKTMatrix, active: ActiveSet) -> Flag:
     """Whether an active constraint is not linear even over a very short step. Its
     gradient is then rounding error, and says nothing of where x may go."""
     problem, linear, x = matrix.problem, matrix.linear, matrix.z.x
-    beside = problem.inwards(x, rate_tolerance(x) * active.sizes * scatter(x))
+    beside = problem.inwards(x, rate_tolerance(x) * active.sizes * probe_vector(x))
     step = beside - x
     error = stacked_values(problem, beside) - linear.values - linear.mv(step)
     return jnp.any(active.members & (jnp.abs(error) > linear.abs_mv(step)))
@@ -102,7 +102,7 @@ def _move_with_inputs(
     """The constraints that depend on the moving inputs. Which of two tangent ones binds
     would then depend on the inputs' second derivatives, which the rule never sees."""
     x = matrix.z.x
-    beside = matrix.problem.inwards(x, _MOVE * sizes * scatter(x))
+    beside = matrix.problem.inwards(x, _MOVE * sizes * probe_vector(x))
 
     def values(length: Scalar) -> Array:
         step = jax.tree.map(lambda t: length.astype(t.dtype) * t, direction)
@@ -157,8 +157,8 @@ def _loss_of_curvature(
         # The shift lets a semidefinite matrix pass.
         return scaled(image) + rate_tolerance(u) * u
 
-    projected = factors.reduce(scatter(x) / factors.columns)
-    return _definiteness(product, jnp.where(on_null_space, projected, scatter(x)))
+    projected = factors.reduce(probe_vector(x) / factors.columns)
+    return _definiteness(product, jnp.where(on_null_space, projected, probe_vector(x)))
 
 
 def resolve_tangency(

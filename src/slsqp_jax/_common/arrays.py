@@ -1,11 +1,12 @@
 """Small array and control-flow helpers shared by every layer."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 T = TypeVar("T")
@@ -16,6 +17,8 @@ Count = Int[Array, ""]
 
 # Beyond this length a vector's cost is in its entries, and not in the calls on it.
 LONG = 4096
+# Up to this length an array is best kept as a constant, and summed in one plain run.
+SHORT = 256
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -57,12 +60,62 @@ def placeholder() -> float:
     return jnp.inf if jax.config.jax_debug_nans else jnp.nan  # pyright: ignore
 
 
-def scatter(like: Float[Array, " n"]) -> Float[Array, " n"]:
+@functools.cache
+def _reducer(steps: tuple[Callable, ...]) -> Callable:
+    """One object for each kind, so that JAX finds it in its caches."""
+    return lambda a, b: [f(x, y) for f, x, y in zip(steps, a, b, strict=True)]
+
+
+def reduce_together(
+    *,
+    sums: Sequence[Array] = (),
+    maxima: Sequence[Array] = (),
+    alls: Sequence[Array] = (),
+) -> list[Array]:
+    """Those reductions of vectors, in that order. No maximum is below zero.
+
+    XLA compiles a kernel for each reduction, unless they are asked for together. Long
+    vectors are left to its own, which sum pairwise and so lose fewer digits.
+    """
+    jobs = [
+        *((v, jnp.sum, jax.lax.add, 0) for v in sums),
+        *((v, jnp.max, jax.lax.max, 0) for v in maxima),
+        *((v, jnp.all, jax.lax.bitwise_and, 1) for v in alls),
+    ]
+    found = {}
+    for size in {job[0].size for job in jobs}:
+        group = {i: job for i, job in enumerate(jobs) if job[0].size == size}
+        vectors, alone, steps, starts = zip(*group.values(), strict=True)
+        starts = [np.array(s, v.dtype) for s, v in zip(starts, vectors, strict=True)]
+        if size == 0:
+            values = map(jnp.asarray, starts)
+        elif size <= SHORT:
+            values = jax.lax.reduce(list(vectors), starts, _reducer(steps), (0,))
+        else:
+            values = (
+                f(v, initial=0) if f is jnp.max else f(v)
+                for f, v in zip(alone, vectors, strict=True)
+            )
+        found.update(zip(group, values, strict=True))
+    return [found[i] for i in range(len(jobs))]
+
+
+def diagonal_mask(n: int) -> Bool[Array, "n n"]:
+    return jnp.asarray(np.eye(n, dtype=bool)) if n <= SHORT else jnp.eye(n, dtype=bool)
+
+
+def diagonal_matrix(v: Float[Array, " n"]) -> Float[Array, "n n"]:
+    return jnp.where(diagonal_mask(v.size), v[None, :], 0)
+
+
+def probe_vector(like: Float[Array, " n"]) -> Float[Array, " n"]:
     """A fixed vector with no symmetry, of entries between 1/2 and 1 in magnitude."""
-    hashed = (jnp.arange(like.size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
-    hashed = (hashed ^ (hashed >> 15)) * jnp.uint32(0x85EBCA6B)
-    u = (hashed >> 16).astype(like.dtype) / 2**16
-    return jnp.where(u < 0.5, u - 1, u)
+    xp = np if like.size <= SHORT else jnp
+    # Multiples of the golden ratio keep the magnitudes of neighbours well apart.
+    golden = (xp.arange(like.size, dtype=np.uint32) + 1) * np.uint32(0x9E3779B9)
+    hashed = (golden ^ (golden >> 15)) * np.uint32(0x85EBCA6B)
+    magnitude = (1 + (golden >> 16).astype(like.dtype) / 2**16) / 2
+    return jnp.asarray(xp.where(hashed >> 31 == 1, magnitude, -magnitude))
 
 
 def select(condition: Flag, if_true: T, if_false: T) -> T:
@@ -70,14 +123,6 @@ def select(condition: Flag, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def only_if(condition: Flag, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if `condition` holds, and `otherwise` if not.
-
-    Under `vmap` a plain `cond` always runs both branches. This one is skipped when no
-    member of the batch needs it.
-    """
-    return jax.lax.cond(
-        eqxi.unvmap_any(condition),
-        lambda: select(condition, compute(), otherwise),
-        lambda: otherwise,
-    )
+def zeros_as(compute: Callable[[], T]) -> T:
+    """Zeros in the structure and shapes of `compute()`, which is not run."""
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))

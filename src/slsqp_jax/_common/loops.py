@@ -10,6 +10,7 @@ from jax.core import eval_jaxpr
 from jaxtyping import Array, Bool
 
 from .arrays import Flag
+from .control import while_loop
 
 T = TypeVar("T")
 
@@ -29,8 +30,11 @@ def while_unfinished(
     picking members out of a sharded one would move them between devices.
     """
     if order < _LEAST_ORDER or jax.default_backend() != "cpu" or jax.device_count() > 1:
-        return jax.lax.while_loop(cond, body, init)
+        return while_loop(cond, body, init)
+    return while_loop(cond, body, init, _grouped_loop)
 
+
+def _grouped_loop(cond: Callable[[T], Flag], body: Callable[[T], T], init: T) -> T:
     def advance(carry: T) -> tuple[Flag, T]:
         carry = body(carry)
         return cond(carry), carry

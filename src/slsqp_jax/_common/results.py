@@ -47,6 +47,12 @@ class RESULTS(optx.RESULTS):  # pyright: ignore[reportGeneralTypeIssues]
         "Kraft's stopping rule was met at a point that fails the KKT test. Lower the "
         "`ftol` of `SLSQP.kraft`, or use the default solver."
     )
+    precision_limit = (
+        "Rounding error hides whether the returned point is a solution: its residuals "
+        "are no larger than rounding would cause, but a second descent from beside it "
+        "ended elsewhere. Use float64, or write the problem so that its terms and "
+        "curvatures are nearer in size."
+    )
 
 
 # A member of either enumeration. To a type checker the members look like strings.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._common.arrays import epsilon, scatter
+from .._common.arrays import epsilon, probe_vector
 from .._common.checks import check_number
 from .._problem.differences.derivative import Calibration, Domain, five_point
 from .._problem.differences.function import Function
@@ -158,7 +158,7 @@ def _claims(problem: Problem, x: Float[Array, " n"]) -> Iterator[_Claim]:
         problem.upper - x >= x - problem.lower, problem.upper - x, problem.lower - x
     )
     size = jnp.where(x == 0, 1, jnp.abs(x))
-    v = jnp.abs(scatter(x)) * jnp.clip(room, -size, size)
+    v = jnp.abs(probe_vector(x)) * jnp.clip(room, -size, size)
 
     def namer(row: Callable[[int], str], product: bool) -> Callable[[int, int], str]:
         form = "entry {1} of the Hessian product of {0}" if product else "d {} / d {}"

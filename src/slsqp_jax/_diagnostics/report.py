@@ -16,8 +16,12 @@ from .._sqp.state import SLSQPState
 from .names import flat, name_entry
 
 _WIDTH = 88
+# A change in the gradient counts as a jump from this share of the largest slope left.
+_JUMP = 0.1
+# Within this many times its tolerance, a violation leaves the multipliers meaningful.
+_NEARLY_FEASIBLE = 100
 _REASONS = {
-    "successful": "The KKT conditions hold, so this is a local solution.",
+    "successful": "The first-order (KKT) conditions hold. Curvature was not tested.",
     "nonlinear_max_steps_reached": "The step limit came before the KKT test was met.",
     "nonfinite": "A function or a derivative is NaN or infinite at the start.",
 }
@@ -92,7 +96,7 @@ def _single(sol: optx.Solution, max_rows: int) -> Iterator[str]:
             mark = "met" if stats[key] <= limit else "NOT met"
             yield f"  {key:16}{stats[key]:10.1e}{limit:11.1e}  {mark}"
         # Away from the feasible set, multipliers are only penalties.
-        if stats["feasibility"] <= 100 * stats["feasibility_tolerance"]:
+        if stats["feasibility"] <= _NEARLY_FEASIBLE * stats["feasibility_tolerance"]:
             yield from _active(sol, max_rows)
         yield from _violated(sol, max_rows)
     if advice := list(_advice(sol, name)):
@@ -170,7 +174,7 @@ def _not_finite(sol: optx.Solution) -> Iterator[str]:
         (point.c, row),
         (point.gradient, lambda j: f"the objective's derivative in {variable(j)}"),
         (
-            point.jacobian.matrix,
+            point.jacobian.dense(),
             lambda i, j: f"the derivative of {row(i)} in {variable(j)}",
         ),
     ):
@@ -186,6 +190,25 @@ def _not_finite(sol: optx.Solution) -> Iterator[str]:
     yield "Start elsewhere, or add bounds that keep x where the functions are smooth."
 
 
+def _kink(sol: optx.Solution) -> Iterator[str]:
+    """A smooth gradient changes far less than its own size over so short a move, unless
+    it is about to vanish, and then the solve would not have failed."""
+    state, bounds = sol.state, sol.state.best.residuals.bound_multipliers
+    jump, point = np.asarray(jax.device_put(state.sensitivity).jump), state.point
+    residual = np.abs(point.gradient - state.multipliers @ point.jacobian.dense())
+    slopes = np.where(bounds == 0, residual * state.sizes.x, 0)
+    j = int(np.argmax(np.where(bounds == 0, jump * state.sizes.x, 0)))
+    if jump[j] * state.sizes.x[j] > _JUMP * np.max(slopes):
+        move = np.sqrt(np.finfo(jump.dtype).eps) * state.sizes.x[j]
+        yield (
+            f"The gradient jumps here: its entry for {name_entry('x', sol.value, j)} "
+            f"changes by {jump[j]:.2g} within a move of {move:.0e}. That marks noise, "
+            "or a kink such as `abs`, `max` or a norm at zero. For a smooth problem, "
+            "minimise a new variable t in place of max(a, b), with the inequalities "
+            "t - a and t - b; |a| is max(a, -a). Square a norm, or use sqrt(x @ x + d)."
+        )
+
+
 def _advice(sol: optx.Solution, name: str) -> Iterator[str]:
     stats, single = sol.stats, sol.state.point.x.dtype == np.float32
     if name == "nonfinite":
@@ -196,6 +219,8 @@ def _advice(sol: optx.Solution, name: str) -> Iterator[str]:
             "The solve trusted the derivatives that you supplied. A wrong one can "
             "stop it or mislead it, so run `check_derivatives`."
         )
+    if name not in ("successful", "unbounded", "precision_limit"):
+        yield from _kink(sol)
     if remedy := _cause_and_remedy(stats["slsqp_result"])[1]:
         yield remedy
     if name == "unbounded" and flat(stats["constraints_ineq"]).size:
@@ -223,7 +248,10 @@ def _advice(sol: optx.Solution, name: str) -> Iterator[str]:
             "slopes and sizes, which the test also requires."
         )
     if not met and name == "successful":
-        yield "A residual above its tolerance is no more than rounding x would cause."
+        yield (
+            "A residual above its tolerance is no more than rounding would cause, and "
+            "a second descent confirmed the point."
+        )
 
 
 def _batch(sol: optx.Solution, max_rows: int) -> Iterator[str]:

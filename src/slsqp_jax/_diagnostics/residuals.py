@@ -1,5 +1,6 @@
 """The KKT residuals of any point."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._common.arrays import epsilon, max_abs, positive_or
-from .._common.config import QPConfig
-from .._kkt.direct import DirectSolver
+from .._kkt.system import PrimalDual
 from .._linalg.matrices import LowRankSymmetric
 from .._problem.problem import Point, Problem
-from .._qp.elastic.block_pivoting import BlockPivoting, admissible
-from .._qp.elastic.hybrid import solve_subproblem
-from .._qp.elastic.problem import Pair, Subproblem, as_working_set
+from .._problem.residuals import residuals_at
+from .._qp.base import QuadraticProgram
+from .._qp.elastic.solver import ElasticQP
+from .._qp.elasticity import Elasticity
+from .._qp.working_set import working_set_of
 from .._solver.slsqp import SLSQP, pose
 from .._solver.stats import optimum_stats
 from .._sqp.optimality import KKTTest
@@ -67,70 +69,53 @@ def kkt_residuals(
     """
     problem, flat = pose(solver, fn, x, args, has_aux)
     point = problem.evaluate(flat)
-    slack = jnp.where(problem.is_equality, 0, jnp.maximum(point.c, 0))
-    below = jnp.maximum(flat - problem.lower, 0)
-    above = jnp.maximum(problem.upper - flat, 0)
-    multipliers = _fit_multipliers(problem, point, slack, below, above)
-
-    # A bound takes as much of the force as leaves the two residuals equal.
-    force = point.gradient - point.jacobian.rmv(multipliers)
-    gap = jnp.where(force > 0, below, above)
-    held = jnp.where(gap < 1, force / (1 + gap), 0)
-    outside = jnp.maximum(problem.lower - flat, flat - problem.upper)
-    stationarity = max_abs(force - held)
-    feasibility = jnp.maximum(
-        max_abs(problem.breach(point.c)), jnp.max(outside, initial=0.0)
+    # A bound within a unit takes as much of the slope as leaves stationarity and
+    # complementarity equal.
+    residuals, _ = residuals_at(
+        problem,
+        point,
+        _fit_multipliers(problem, point),
+        lambda gap: jnp.where(gap < 1, 1 / (1 + gap), 0),
     )
-    complementarity = jnp.maximum(
-        max_abs(multipliers * slack), max_abs(held * jnp.minimum(gap, 1))
-    )
-
     rtol, atol = KKTTest(solver.rtol, solver.atol).tolerances(flat)
-    allowed = rtol * jnp.maximum(max_abs(point.gradient), 1)
-    small = jnp.maximum(stationarity, complementarity) <= allowed
+    largest = jnp.maximum(residuals.stationarity, residuals.complementarity)
+    small = (largest <= rtol * residuals.slope) & (residuals.feasibility <= atol)
+    held = residuals.bound_multipliers
     lower, upper = jnp.maximum(held, 0), jnp.maximum(-held, 0)
     found = KKTResiduals(
-        stationarity,
-        feasibility,
-        complementarity,
-        small & (feasibility <= atol) & point.is_finite(),
-        **optimum_stats(problem, point.f, multipliers, lower, upper),
+        residuals.stationarity,
+        residuals.feasibility,
+        residuals.complementarity,
+        small & point.is_finite(),
+        **optimum_stats(problem, point.f, residuals.multipliers, lower, upper),
     )
     return eqxi.nondifferentiable(
         found, msg="`kkt_residuals` cannot be differentiated."
     )
 
 
-def _fit_multipliers(
-    problem: Problem,
-    point: Point,
-    slack: Float[Array, " m"],
-    below: Float[Array, " n"],
-    above: Float[Array, " n"],
-) -> Float[Array, " m"]:
+def _fit_multipliers(problem: Problem, point: Point) -> Float[Array, " m"]:
     """The multipliers of the steepest feasible descent, which minimise
     |grad L|^2 / 2 + slope * (slacks . multipliers). The slope makes the fit ignore the
-    units of f, and gives no multiplier to a row that a unit step could not reach."""
-    x, eps = point.x, epsilon(point.x)
-    slope, ones = positive_or(max_abs(point.gradient), 1.0), jnp.ones_like(x)
-    none = jnp.zeros((0, 0), x.dtype)
-    unit = slope * x.size / positive_or(point.jacobian.abs_mv(ones), 1.0)
-    cap = jnp.full_like(slack, jnp.inf)
-    qp = Subproblem(
-        LowRankSymmetric(slope * ones, jnp.zeros((0, x.size), x.dtype), none, none),
-        point.jacobian,
+    units of f, and gives no multiplier to a constraint beyond a unit step."""
+    x, ones = point.x, jnp.ones_like(point.x)
+    slack = jnp.where(problem.is_equality, 0, jnp.maximum(point.c, 0))
+    below, above = jnp.maximum(x - problem.lower, 0), jnp.maximum(problem.upper - x, 0)
+    diagonal = positive_or(max_abs(point.gradient), 1.0) * ones
+    sizes = PrimalDual(ones, point.jacobian.abs_mv(ones))
+    terms = Elasticity.natural(point.gradient, diagonal, 0 * slack, sizes)
+    none, near = jnp.zeros((0, 0), x.dtype), epsilon(x) ** 0.5
+    qp = QuadraticProgram(
+        LowRankSymmetric(diagonal, jnp.zeros((0, x.size), x.dtype), none, none),
         point.gradient,
+        point.jacobian,
         slack,
-        centre=jnp.zeros_like(slack),
-        softness=eps * slope * x.size / unit**2,
-        lower=Pair(-below, jnp.where(problem.is_equality, -cap, 0)),
-        upper=Pair(above, cap),
-        unit=Pair(ones, unit),
-        energy=slope * x.size,
+        -below,
+        above,
+        problem.m_eq,
+        rounding=0 * slack,
+        relaxed_steps=jnp.zeros((), jnp.int32),
+        elasticity=dataclasses.replace(terms, penalty=jnp.full_like(slack, jnp.inf)),
+        working_set=working_set_of(below < near, above < near, slack > near),
     )
-    near = eps**0.5
-    guess = Pair(
-        as_working_set(below < near, above < near), -(slack > near).astype(jnp.int8)
-    )
-    pivoting = BlockPivoting(QPConfig(), True, DirectSolver().solve, 1e-4)
-    return solve_subproblem(qp, admissible(qp, guess), pivoting).multipliers
+    return ElasticQP().solve(qp).multipliers

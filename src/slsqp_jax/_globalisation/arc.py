@@ -4,83 +4,129 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import Count, Flag, Scalar, dot, epsilon, max_abs, only_if
+from .._common.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    epsilon,
+    max_abs,
+    reduce_together,
+)
+from .._common.control import only_if
 from .._common.loops import while_unfinished
+from .._common.x import X
 from .line import AbstractLineSearch, Line, Search, Trial, check_armijo
 
-# A step is extended while the merit function falls at this share of its first slope.
-_STILL_STEEP = 0.7
-
-# How far a trial may break a row, relative to its size: within a full step, and beyond.
-_BREACH = 10.0
-_EXTENDED_BREACH = 1e-4
+# The first trial is at most this many times the size of x, so that cuts can undo it.
+_LONGEST = 1e10
+# A step of this many eps leaves x as it is, and is accepted untested.
+_NEGLIGIBLE = 4
+# The limits on a cut, as a share of the last trial. After `_MISSES` the step is off by
+# decades, not by a factor, and the second pair holds. An undefined trial has no
+# parabola, and is cut to the last share.
+_CUT, _DEEP_CUT, _MISSES, _BLIND_CUT = (0.1, 0.5), (0.01, 0.2), 4, 0.25
+# Wolfe's curvature condition: a step is extended while the merit function still falls
+# at this share of its first slope, as it would teach the model little.
+_STILL_STEEP = X("c2", 0.7)
+# The limits on an extension, as a factor; and the ratio at which a bracket is closed.
+_EXTENSION, _BRACKET = (X("ext", 2), 10), X("br", 1.3)
+# How far a trial may add to a violation, relative to the constraint's size: within a
+# full step, and beyond. Far from the feasible set the l1 merit function may fall
+# without limit, as on Hock-Schittkowski 29 and 56.
+_VIOLATION, _EXTENDED_VIOLATION = X("breach", 0.5), 1e-4
+# A correction is made if the constraints' curvature caused this share of the excess
+# merit, and is repeated for as long as it removes that share.
+_TO_BLAME = 0.5
 
 
 class _Trials(eqx.Module):
+    """`too_far` is the shortest length rejected. `returning` is whether the next trial
+    goes back to the best one."""
+
     latest: Search
-    bend: Float[Array, " n"]
+    correction: Float[Array, " n"] | None
     next_alpha: Scalar
     best_alpha: Scalar
     best_change: Scalar
     too_far: Scalar
-    settling: Flag
+    returning: Flag
     done: Flag
 
 
-def _breaks_rows(line: Line, c: Float[Array, " m"], allowance: Scalar | float) -> Flag:
-    """Whether a violation has grown by more than `allowance` times its row's size.
-    Far from the feasible set an l1 merit function may fall without limit."""
-    direction, first = line.direction, line.direction.start.c
-    before, after = jnp.abs(direction.breach(first)), jnp.abs(direction.breach(c))
-    room = allowance * (
-        jnp.abs(first) + direction.sizes.rows + jnp.abs(line.rows_slope)
+def _survey(line: Line, trial: Trial) -> tuple[Flag, Scalar, Scalar]:
+    """Whether `trial` violates the constraints too far; the slope beyond it, as a share
+    of the first; and the merit that the constraints' curvature has cost."""
+    direction, merit, point, alpha = (
+        line.direction,
+        line.merit,
+        trial.point,
+        trial.alpha,
     )
-    return jnp.any((after > before + room) & (room > 0)) & ~line.merit.restoring
-
-
-def _steepness(line: Line, trial: Trial) -> Scalar:
-    """The slope beyond `trial`, as a share of the first; 0 if rows break."""
-    point, alpha = trial.point, trial.alpha
+    first = direction.start.c
     inside = (point.x > line.problem.lower) & (point.x < line.problem.upper)
-    onward = jnp.where(inside, alpha * line.direction.d, 0)
-    c, df = point.c + point.jacobian.mv(onward), dot(point.gradient, onward)
-    change = line.merit.change(df, (point.c, alpha), (c, 2 * alpha))
-    broken = _breaks_rows(line, c, _EXTENDED_BREACH)
-    return jnp.where(broken, 0, change / (alpha * line.slope))
+    onward = jnp.where(inside, alpha * direction.d, 0)
+    beyond, linear = (
+        point.c + point.jacobian.mv(onward),
+        first + alpha * direction.rows_slope,
+    )
+
+    def within(c: Float[Array, " m"], share: Scalar | float) -> Array:
+        size = (
+            jnp.abs(first) + direction.sizes.constraints + jnp.abs(direction.rows_slope)
+        )
+        added = jnp.abs(direction.breach(c)) - jnp.abs(direction.breach(first))
+        # A merit function without f is bounded below, and needs no such limit.
+        return ~(added > share * size) | (size == 0) | (merit.objective_weight == 0)
+
+    here, share = (
+        merit.penalties(point.c, alpha),
+        jnp.where(alpha > 1, _EXTENDED_VIOLATION, jnp.full_like(alpha, _VIOLATION)),
+    )
+    objective, penalty, cost, held, holds = reduce_together(
+        sums=[
+            point.gradient * onward,
+            merit.penalties(beyond, 2 * alpha) - here,
+            here - merit.penalties(linear, alpha),
+        ],
+        alls=[within(point.c, share), within(beyond, _EXTENDED_VIOLATION)],
+    )
+    steepness = (merit.objective_weight * objective + penalty) / (alpha * line.slope)
+    return ~held, jnp.where(holds, steepness, 0), cost
 
 
 def _cut(line: Line, trial: Trial, trials: Count) -> Scalar:
     """The minimiser of the interpolating parabola, kept within safe limits."""
     share = line.parabola(trial)
-    # After three misses the step is off by decades, not by a factor.
-    limits = jnp.array([[0.1, 0.5], [0.01, 0.2]], share.dtype)
-    least, most = jnp.where(trials < 4, *limits)
-    return trial.alpha * jnp.clip(jnp.where(share >= 0, share, 0.25), least, most)
+    share = jnp.where(share >= 0, share, _BLIND_CUT)
+    cuts = jnp.clip(share, *_CUT), jnp.clip(share, *_DEEP_CUT)
+    return trial.alpha * jnp.where(trials < _MISSES, *cuts)
 
 
-def _bend(
-    line: Line, trial: Trial, excess: Scalar, allowed: Flag
-) -> tuple[Float[Array, " n"], Flag]:
-    """The second-order correction, and whether it is worth following."""
-    direction, c, alpha = line.direction, trial.point.c, trial.alpha
-    straight = jnp.zeros_like(direction.d)
-    if c.size == 0:
-        return straight, jnp.array(False)
-    linear = direction.start.c + alpha * line.rows_slope
-    to_blame = line.merit.change(0 * alpha, (linear, alpha), (c, alpha)) > excess / 2
-    wanted = allowed & to_blame
-    bend = only_if(wanted, lambda: direction.correct(c - linear) / alpha**2, straight)
-    # A correction as long as the step is not of second order.
-    return bend, wanted & (alpha * max_abs(bend / direction.sizes.x) <= line.length)
+def _corrected(
+    line: Line, trial: Trial, correction: Float[Array, " n"] | None, wanted: Flag
+) -> tuple[Float[Array, " n"] | None, Flag]:
+    """The second-order correction after one more round, and whether it has changed."""
+    direction, alpha, no = line.direction, trial.alpha, jnp.array(False)
+    if correction is None:
+        return None, no
+
+    def correct() -> tuple[Float[Array, " n"], Flag]:
+        error = trial.point.c - direction.start.c - alpha * direction.rows_slope
+        total = correction + direction.correct(error / alpha**2)
+        # A correction as long as the step is not of second order.
+        short = alpha * max_abs(total / direction.sizes.x) <= direction.length
+        return jnp.where(short, total, correction), short
+
+    return only_if(wanted, correct, (correction, no))
 
 
 class ArcSearch(AbstractLineSearch):
     """The default search: Armijo's decrease, from a single call site of the problem.
 
-    When curved constraints spoil a trial (the Maratos effect), the path is bent to
-    follow them and the same length is tried again. A step that ends on a steep slope is
-    extended. Rather than hold a second Jacobian, the search evaluates again when it
-    must return to an earlier point.
+    When curved constraints spoil a trial (the Maratos effect), a second-order
+    correction makes the path follow them, and the same length is tried again. A step
+    that ends on a steep slope is extended. Rather than hold a second Jacobian, the
+    search evaluates again when it must return to an earlier point.
 
     **Arguments:**
 
@@ -94,56 +140,66 @@ class ArcSearch(AbstractLineSearch):
         check_armijo(self.max_steps, self.armijo_c1)
 
     def search(self, line: Line) -> Search:
-        zero, no = jnp.zeros_like(line.slope), jnp.array(False)
-        nothing, straight = Search(line.origin, 0), jnp.zeros_like(line.direction.d)
-        first = jnp.minimum(1, 1e10 / line.length)
+        direction, zero, no = (
+            line.direction,
+            jnp.zeros_like(line.slope),
+            jnp.array(False),
+        )
+        m = direction.rows_slope.size
+        nothing = Search(line.origin, 0)
+        straight = jnp.zeros_like(direction.d) if m else None
+        first = jnp.minimum(1, _LONGEST / direction.length)
         return while_unfinished(
             lambda trials: ~trials.done,
             lambda trials: self._try(line, trials),
             _Trials(nothing, straight, first, zero, zero, zero + jnp.inf, no, no),
-            order=straight.size + line.rows_slope.size,
+            order=direction.d.size + m,
         ).latest
 
     def _try(self, line: Line, trials: _Trials) -> _Trials:
-        alpha, evaluations = trials.next_alpha, trials.latest.evaluations + 1
-        was_cut, improving = jnp.isfinite(trials.too_far), trials.best_alpha > 0
-        trial, eps = line.on_arc(alpha, trials.bend, was_cut), epsilon(alpha)
-        change, forced = trial.change, line.direction.forced
-        finite = jnp.isfinite(change)
-        allowance = jnp.where(
-            alpha > 1, _EXTENDED_BREACH, jnp.full_like(alpha, _BREACH)
-        )
-        broken = _breaks_rows(line, trial.point.c, allowance)
-        enough = jnp.minimum(self.armijo_c1 * alpha * line.slope, trials.best_change)
-        enough = enough + jnp.where(improving, 0, line.credit)
-        negligible = (evaluations == 1) & (line.length <= 4 * eps)
-        good = finite & (((change <= enough) & ~broken) | negligible | forced)
+        last, alpha, length = trials.latest, trials.next_alpha, line.direction.length
+        evaluations, improving = last.evaluations + 1, trials.best_alpha > 0
+        trial = line.on_arc(alpha, trials.correction, trials.too_far < jnp.inf)
+        violates, steepness, cost = _survey(line, trial)
+        forced, eps = line.direction.forced, epsilon(alpha)
         may_go_on = evaluations < self.max_steps
 
-        may_bend = finite & ~good & ~improving & ~trials.latest.corrected & may_go_on
-        bend, bent = _bend(line, trial, change - enough, may_bend)
+        # Accept.
+        enough = jnp.minimum(self.armijo_c1 * alpha * line.slope, trials.best_change)
+        enough = enough + jnp.where(improving, 0, line.allowance)
+        excess, finite = trial.change - enough, jnp.isfinite(trial.change)
+        negligible = (evaluations == 1) & (length <= _NEGLIGIBLE * eps)
+        good = finite & (((excess <= 0) & ~violates) | negligible | forced)
         best = jnp.where(good, alpha, trials.best_alpha)
-        too_far = jnp.where(good | bent, trials.too_far, alpha)
 
-        # Wolfe's condition: a step that ends on a steep slope teaches the model little.
-        steepness = _steepness(line, trial)
-        short = jnp.where(good, steepness > _STILL_STEEP, improving) & (line.slope < 0)
-        lengthen = short & (too_far > 1.3 * best) & may_go_on & ~forced
-        extrapolated = alpha * jnp.clip(1 / jnp.maximum(1 - steepness, 0.1), 2)
-        longer = jnp.minimum(
-            jnp.where(good, extrapolated, jnp.inf), jnp.sqrt(best * too_far)
+        # Or correct, and try the same length again.
+        helped = (last.alpha == alpha) & (
+            excess < _TO_BLAME * (last.trial.change - enough)
         )
+        curved = (cost > _TO_BLAME * excess) & ((last.alpha != alpha) | helped)
+        wanted = curved & finite & ~good & ~improving & may_go_on
+        correction, again = _corrected(line, trial, trials.correction, wanted)
+        too_far = jnp.where(good | again, trials.too_far, alpha)
 
+        # Extend.
+        short = jnp.where(good, steepness > _STILL_STEEP, improving) & (line.slope < 0)
+        lengthen = short & (too_far > _BRACKET * best) & may_go_on & ~forced
+        factor = jnp.clip(1 / jnp.maximum(1 - steepness, 0), *_EXTENSION)
+        longer = jnp.where(good, factor * alpha, jnp.inf)
+        longer = jnp.minimum(longer, jnp.sqrt(best * too_far))
+
+        # Or cut; and when that is hopeless, go back to the best trial, if any.
         shorter = _cut(line, trial, evaluations)
-        hopeless = ~(shorter * line.length > eps) | ~may_go_on
-        settle = ~good & ~bent & ~lengthen & (improving | hopeless)
+        hopeless = ~(shorter * length > eps) | ~may_go_on
+        go_back = ~good & ~again & ~lengthen & (improving | hopeless)
+        following = jnp.where(again, alpha, jnp.where(go_back, best, shorter))
         return _Trials(
-            Search(trial, evaluations, trials.latest.corrected | bent),
-            jnp.where(bent, bend, trials.bend),
-            jnp.select([lengthen, bent, settle], [longer, alpha, best], shorter),
+            Search(trial, evaluations, last.corrected | again),
+            correction,
+            jnp.where(lengthen, longer, following),
             best,
-            jnp.where(good, change, trials.best_change),
+            jnp.where(good, trial.change, trials.best_change),
             too_far,
-            settling=settle,
-            done=trials.settling | (good & ~lengthen),
+            returning=go_back,
+            done=trials.returning | (good & ~lengthen),
         )

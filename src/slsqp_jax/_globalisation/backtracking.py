@@ -7,6 +7,10 @@ import jax.numpy as jnp
 from .._common.arrays import Flag, epsilon, select
 from .line import AbstractLineSearch, Line, Search, check_armijo
 
+# The limits on each trial, as a share of the last. The first is Kraft's, and the second
+# ensures progress when `armijo_c1` is large.
+_LEAST, _MOST = 0.1, 0.9
+
 
 class Backtracking(AbstractLineSearch):
     """Shortens the step by quadratic interpolation, at most tenfold at a time, until
@@ -36,13 +40,13 @@ class Backtracking(AbstractLineSearch):
 
         def go_on(last: Search) -> Flag:
             vanished = last.succeeded & (
-                last.alpha * line.length <= epsilon(last.alpha)
+                last.alpha * line.direction.length <= epsilon(last.alpha)
             )
             spent = vanished | (last.evaluations >= self.max_steps)
             return downhill & ~decreased(last) & ~spent
 
         def shorten(last: Search) -> Search:
-            share = jnp.minimum(jnp.fmax(line.parabola(last.trial), 0.1), 0.9)
+            share = jnp.minimum(jnp.fmax(line.parabola(last.trial), _LEAST), _MOST)
             alpha = jnp.where(last.evaluations == 0, 1, share * last.alpha)
             return Search(line.at(alpha), last.evaluations + 1)
 

@@ -1,12 +1,14 @@
 """What the subproblem hands to the merit function and the line search."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._common.arrays import Flag, Scalar, dot
-from .._problem.problem import Point, breach
+from .._common.arrays import Flag, Scalar, reduce_together
+from .._problem.problem import Point, violation
 from .._problem.scaling import Sizes
 
 
@@ -18,6 +20,7 @@ class Direction(eqx.Module):
     - `start`: the `Point` that it leaves.
     - `is_equality`: which rows are equalities.
     - `d`: the step.
+    - `objective_slope`, `rows_slope`: the derivatives of f and c along it.
     - `multipliers`: those of the subproblem.
     - `last_multipliers`: the estimate at `start`.
     - `curvature`: d'Bd, for the model B of the Hessian.
@@ -37,21 +40,37 @@ class Direction(eqx.Module):
     relaxation: Scalar
 
     sizes: Sizes
-    # The least change of d that cancels an error in the active rows.
+    objective_slope: Scalar
+    rows_slope: Float[Array, " m"]
+    # The length of d relative to x.
+    length: Scalar
+    # The terms of f in the variables that move, which set the rounding of its change.
+    objective_terms: Scalar
+    # The least change of d that cancels an error in the active constraints.
     correct: Callable[[Float[Array, " m"]], Float[Array, " n"]]
     # Whether to take the step wherever it leads, so long as that is finite.
     forced: Flag
 
-    @property
-    def objective_slope(self) -> Scalar:
-        """The derivative of f along `d`."""
-        return dot(self.start.gradient, self.d)
-
-    @property
-    def rows_slope(self) -> Float[Array, " m"]:
-        """The derivative of the constraints along `d`."""
-        return self.start.jacobian.mv(self.d)
-
     def breach(self, c: Float[Array, " m"]) -> Float[Array, " m"]:
-        """The part of each constraint value that is a violation, with its sign."""
-        return breach(c, self.is_equality)
+        """The violation: the part of each constraint value that breaks it, signed."""
+        return violation(c, self.is_equality)
+
+
+def direction_along(
+    start: Point, d: Float[Array, " n"], sizes: Sizes, **fields: Any
+) -> Direction:
+    """The `Direction` with those `fields`, and with what follows from them."""
+    moving = jnp.where(d != 0, jnp.abs(start.gradient * start.x), 0)
+    slope, terms, length = reduce_together(
+        sums=[start.gradient * d, moving], maxima=[jnp.abs(d) / sizes.x]
+    )
+    return Direction(
+        start=start,
+        d=d,
+        sizes=sizes,
+        objective_slope=slope,
+        rows_slope=start.jacobian.mv(d),
+        length=length,
+        objective_terms=terms,
+        **fields,
+    )

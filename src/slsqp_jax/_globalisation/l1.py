@@ -9,6 +9,15 @@ from .merit import AbstractMerit
 
 Weights = Float[Array, " m"]
 
+# Each weight is this many times its multiplier. Any number above one makes the step
+# descend, and a larger one rejects more full steps along curved constraints.
+_MARGIN = 1.5
+# An inactive constraint has a multiplier of zero, so a trial could violate it at no
+# cost. Its weight is at least this share of the largest, in the same units.
+_LEAST_WEIGHT = 0.01
+# The share of a weight's excess that is kept for the next step, as in Powell (1978).
+_KEPT = 0.5
+
 
 class AbstractL1Merit(AbstractMerit[Weights]):
     """f + weights . |breach|, for any rule that chooses the weights."""
@@ -37,11 +46,11 @@ class L1Merit(AbstractL1Merit):
     """
 
     def update(self, state: Weights, direction: Direction) -> Weights:
-        needed, rows = 1.5 * jnp.abs(direction.multipliers), direction.sizes.rows
-        # An inactive row must not be free to break.
-        least = 0.01 * max_abs(needed * rows) / positive_or(rows, jnp.inf)
+        needed = _MARGIN * jnp.abs(direction.multipliers)
+        sizes = direction.sizes.constraints
+        least = _LEAST_WEIGHT * max_abs(needed * sizes) / positive_or(sizes, jnp.inf)
         needed = jnp.maximum(needed, least)
-        return needed + 0.5 * jnp.maximum(state - needed, 0)
+        return needed + _KEPT * jnp.maximum(state - needed, 0)
 
 
 class KraftMerit(AbstractL1Merit):

@@ -1,7 +1,6 @@
 """What the solver asks of a line search, and what it gives one to search."""
 
 import abc
-import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -9,11 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import Count, Flag, Scalar, dot, max_abs
+from .._common.arrays import Count, Flag, Scalar, dot, reduce_together
 from .._common.checks import check_count, check_number
 from .._problem.problem import Point, Problem
 from .direction import Direction
 from .merit_function import MeritFunction
+
+# A predicted fall of this many times the noise would show in the values.
+_MEASURABLE = 100
+# The least share by which the slope must have changed, for it to stand in for values.
+_LEAST_SLOPE_CHANGE = 0.01
 
 
 class Trial(eqx.Module):
@@ -78,33 +82,23 @@ class Line(eqx.Module):
     merit: MeritFunction
     value: Scalar
     noise: Scalar
-    rows_slope: Float[Array, " m"]
-    # The length of d relative to x.
-    length: Scalar
     # A rise in merit that may be accepted in place of a decrease.
-    credit: Scalar
+    allowance: Scalar | float
 
     @classmethod
     def of(
         cls,
         problem: Problem,
         merit: MeritFunction,
-        credit: Scalar,
+        allowance: Scalar | float,
         noise: Scalar | float,
     ) -> "Line":
         """`noise` is any error in the merit function beside that of rounding."""
         direction, slope = merit.direction, merit.slope()
-        return cls(
-            jnp.where(direction.forced, jnp.fmin(slope, 0), slope),
-            direction,
-            problem,
-            merit,
-            merit.value(direction.start.f, direction.start.c),
-            jnp.maximum(merit.noise(), noise),
-            direction.rows_slope,
-            max_abs(direction.d / direction.sizes.x),
-            credit,
-        )
+        value = merit.value(direction.start.f, direction.start.c)
+        slope = jnp.where(direction.forced, jnp.fmin(slope, 0), slope)
+        noise = jnp.maximum(merit.noise(value), noise)
+        return cls(slope, direction, problem, merit, value, noise, allowance)
 
     @property
     def origin(self) -> Trial:
@@ -116,10 +110,10 @@ class Line(eqx.Module):
         """Evaluate the problem at the step length `alpha`. Each call site compiles the
         caller's functions again, so call this once, inside a loop."""
         alpha = jnp.asarray(alpha, self.slope.dtype)
-        # A step that promised much and changed nothing is not a matter of rounding.
-        noise = jnp.where(-alpha * self.slope <= 100 * self.noise, self.noise, -1)
-        line = dataclasses.replace(self, noise=noise)
-        return line.on_arc(alpha, jnp.zeros_like(self.direction.d), alpha < 1)
+        # A step across a symmetric valley also leaves the merit unchanged. So the
+        # values are trusted, however near, if the predicted fall is far above noise.
+        measurable = -alpha * self.slope > _MEASURABLE * self.noise
+        return self.on_arc(alpha, None, alpha < 1, measurable)
 
     def slope_at(self, trial: Trial) -> Scalar:
         """The derivative of the merit function with respect to alpha, at `trial`."""
@@ -130,35 +124,55 @@ class Line(eqx.Module):
 
     def with_l1(self) -> "Line":
         """The same line, with an l1 merit function in place of a smooth one."""
-        return Line.of(self.problem, self.merit.exact(), self.credit, self.noise)
+        return Line.of(self.problem, self.merit.exact(), self.allowance, self.noise)
 
-    def on_arc(self, alpha: Scalar, bend: Float[Array, " n"], was_cut: Flag) -> Trial:
-        """The trial at x + alpha d + alpha^2 bend. Private."""
+    def on_arc(
+        self,
+        alpha: Scalar,
+        correction: Float[Array, " n"] | None,
+        shortened: Flag,
+        measurable: Flag | bool = False,
+    ) -> Trial:
+        """The trial at x + alpha d + alpha^2 correction. Private."""
         problem, x, d = self.problem, self.direction.start.x, self.direction.d
-        moved = problem.project(x + alpha * (d + alpha * bend))
+        step, lands = d, alpha >= 1
+        if correction is not None:
+            step, lands = d + alpha * correction, lands & (correction == 0)
+        moved = problem.project(x + alpha * step)
         # x + (bound - x) can miss the bound.
-        lands = (alpha >= 1) & (bend == 0)
         moved = jnp.where(lands & (d <= problem.lower - x), problem.lower, moved)
         moved = jnp.where(lands & (d >= problem.upper - x), problem.upper, moved)
         point = problem.evaluate(moved)
-        change = self._change(point, alpha, was_cut)
-        finite = point.is_finite() & jnp.isfinite(change)
-        # A forced step passes any test of decrease.
-        change = jnp.where(self.direction.forced, alpha * self.slope, change)
-        return Trial(point, alpha, jnp.where(finite, change, jnp.nan))
+        return Trial(point, alpha, self._change(point, alpha, shortened, measurable))
 
-    def _change(self, point: Point, alpha: Scalar, was_cut: Flag) -> Scalar:
-        """The change in merit; from slopes, where the values are lost in rounding."""
-        d, start = self.direction.d, self.direction.start
-        turn = self.merit.objective_weight * dot(point.gradient - start.gradient, d)
-        rows_turn = point.jacobian.mv(d) - self.rows_slope
-        turn = turn - dot(self.direction.multipliers, rows_turn)
-        measured = self.merit.value(point.f, point.c, alpha) - self.value
-        estimate = alpha * (self.slope + turn / 2)
-        # Slopes that promised a fall where values showed a rise must be seen to turn.
-        credible = ~was_cut | (turn > -0.01 * self.slope)
-        lost = jnp.abs(measured) <= self.noise
-        return jnp.where(lost, jnp.where(credible, estimate, 0), measured)
+    def _change(
+        self, point: Point, alpha: Scalar, shortened: Flag, measurable: Flag | bool
+    ) -> Scalar:
+        """The change in merit. Where that is lost in rounding, it is the trapezoidal
+        estimate from the slopes at both ends (Hager and Zhang, 2005)."""
+        direction, weight = self.direction, self.merit.objective_weight
+        d, start = direction.d, direction.start
+        rows = direction.multipliers * (point.jacobian.mv(d) - direction.rows_slope)
+        in_objective, in_constraints, penalty, *finite = reduce_together(
+            sums=[
+                (point.gradient - start.gradient) * d,
+                rows,
+                self.merit.penalties(point.c, alpha),
+            ],
+            alls=[jnp.isfinite(point.x), jnp.isfinite(point.c)],
+        )
+        slope_change = weight * in_objective - in_constraints
+        measured = weight * point.f + penalty - self.value
+        estimate = alpha * (self.slope + slope_change / 2)
+        # After a longer trial rose, a slope that has not changed must be a wrong one.
+        credible = ~shortened | (slope_change > -_LEAST_SLOPE_CHANGE * self.slope)
+        lost = (jnp.abs(measured) <= self.noise) & jnp.logical_not(measurable)
+        change = jnp.where(lost, jnp.where(credible, estimate, 0), measured)
+        # A forced step passes any test of decrease.
+        change = jnp.where(direction.forced, alpha * self.slope, change)
+        # These two sums take in every derivative, and are finite only if those are.
+        finite = finite[0] & finite[1] & jnp.isfinite(measured + slope_change)
+        return jnp.where(finite, change, jnp.nan)
 
     def parabola(self, trial: Trial) -> Scalar:
         """Where the parabola through the start and `trial` is least, as a share of the

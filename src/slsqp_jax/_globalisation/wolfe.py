@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._common.arrays import Flag, Scalar, only_if, select
+from .._common.arrays import Flag, Scalar, select
 from .._common.checks import check_number
+from .._common.control import only_if
 from .backtracking import Backtracking
 from .line import AbstractLineSearch, Line, Search, check_armijo
 

@@ -8,11 +8,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._common.arrays import Flag, dot, epsilon, select
+from .._common.arrays import Flag, epsilon, reduce_together, select
 from .._common.config import LBFGSConfig
-from .._linalg.matrices import DenseSymmetric, Explicit
+from .._linalg.matrices import AbstractExplicit, DenseSymmetric
+from .._problem.problem import Point
 
 State = TypeVar("State")
+
+# s'y is rounding error below this many eps of its terms. A pair whose s and y are still
+# nearer to orthogonal than the second number would make the model singular.
+_ROUNDING, _LEAST_COSINE = 8, 1e-12
 
 
 class Secant(eqx.Module):
@@ -33,7 +38,7 @@ class Secant(eqx.Module):
         """Powell's damping: y, moved towards B s until s'y >= threshold s'Bs."""
         if threshold == 0:
             return self.y
-        sy, sbs = dot(self.s, self.y), dot(self.s, self.predicted)
+        sy, sbs = reduce_together(sums=[self.s * self.y, self.s * self.predicted])
         theta = jnp.where(sy < threshold * sbs, (1 - threshold) * sbs / (sbs - sy), 1)
         return theta * self.y + (1 - theta) * self.predicted
 
@@ -45,8 +50,8 @@ def lbfgs_should_skip(s: Float[Array, " n"], y: Float[Array, " n"]) -> Bool[Arra
     s'y is compared with the terms it sums, not with |s| |y|, so that the answer does
     not depend on the units of the variables.
     """
-    curvature = dot(s, y)
-    noise = max(1e-12, 8 * epsilon(s)) * dot(jnp.abs(s), jnp.abs(y))
+    curvature, terms = reduce_together(sums=[s * y, jnp.abs(s * y)])
+    noise = max(_LEAST_COSINE, _ROUNDING * epsilon(s)) * terms
     return ~((curvature > noise) & jnp.isfinite(curvature))
 
 
@@ -63,8 +68,15 @@ class AbstractHessian(eqx.Module, Generic[State]):
         units of the problem, and calls this again after repeated failures."""
 
     @abc.abstractmethod
-    def matrix(self, state: State) -> Float[Array, "n n"] | Explicit:
+    def matrix(self, state: State) -> Float[Array, "n n"] | AbstractExplicit:
         """The model, as an n x n array."""
+
+    def matrix_at(
+        self, state: State, point: Point, multipliers: Float[Array, " m"]
+    ) -> Float[Array, "n n"] | AbstractExplicit:
+        """The model for the step from `point`, which is `matrix(state)`. Override it
+        for one that depends on x and the multipliers, such as Gauss-Newton."""
+        return self.matrix(state)
 
     @abc.abstractmethod
     def update(self, state: State, secant: Secant) -> tuple[State, Flag]:
@@ -75,7 +87,9 @@ class AbstractHessian(eqx.Module, Generic[State]):
         """If `when`, forget the older curvature but keep the scale of each variable."""
         matrix = self.matrix(state)
         diagonal = (
-            matrix.scale() if isinstance(matrix, Explicit) else jnp.diagonal(matrix)
+            matrix.scale()
+            if isinstance(matrix, AbstractExplicit)
+            else jnp.diagonal(matrix)
         )
         return self.restart(state, when, diagonal)
 
@@ -103,10 +117,12 @@ class AbstractBFGS(AbstractHessian[State]):
         return jnp.clip(diagonal, self.diag_floor, self.diag_ceil)
 
 
-def model_of(hessian: AbstractHessian, state: Any, x: Float[Array, " n"]) -> Explicit:
+def model_of(
+    hessian: AbstractHessian, state: Any, point: Point, multipliers: Float[Array, " m"]
+) -> AbstractExplicit:
     """The matrix of `hessian`, in the form that the QP solvers take."""
-    matrix = hessian.matrix(state)
-    if isinstance(matrix, Explicit):
+    matrix, x = hessian.matrix_at(state, point, multipliers), point.x
+    if isinstance(matrix, AbstractExplicit):
         return matrix
     if (matrix.shape, matrix.dtype) != ((x.size, x.size), x.dtype):
         raise ValueError(

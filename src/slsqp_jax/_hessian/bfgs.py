@@ -1,12 +1,30 @@
 """Dense damped BFGS, for few variables."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import Flag, dot, epsilon, matmul, only_if, select
+from .._common.arrays import (
+    Flag,
+    diagonal_mask,
+    diagonal_matrix,
+    dot,
+    epsilon,
+    matmul,
+    reduce_together,
+    select,
+)
+from .._common.x import X
 from .._linalg.matrices import DenseSymmetric
 from .base import AbstractBFGS, Secant, lbfgs_should_skip
+
+# The eps by which the diagonal of B is raised, to cover the rounding of its product.
+_ROUNDING = 4
+# BFGS raises too small a curvature quickly, but lowers too large a one slowly, so the
+# model is resized before each update: by at least the first of these if it is still a
+# guess, and otherwise by between the second and one.
+_FIRST_RESIZE, _RESIZE = 1e-4, X("rs", 0.5)
 
 
 class DenseState(eqx.Module):
@@ -35,33 +53,37 @@ class DenseBFGS(AbstractBFGS[DenseState]):
         return not self.scaled
 
     def init(self, diagonal: Float[Array, " n"]) -> DenseState:
-        return DenseState(jnp.diag(jnp.sqrt(self._clip(diagonal))), jnp.array(True))
+        return DenseState(
+            diagonal_matrix(jnp.sqrt(self._clip(diagonal))), jnp.array(True)
+        )
 
     def matrix(self, state: DenseState) -> DenseSymmetric:
         b = matmul(state.factor, state.factor.T)
-        # Covers the rounding error of the product.
-        return DenseSymmetric(b + jnp.diag(4 * epsilon(b) * jnp.diagonal(b)))
+        raised = (1 + _ROUNDING * epsilon(b)) * b
+        return DenseSymmetric(jnp.where(diagonal_mask(len(b)), raised, b))
 
     def update(self, state: DenseState, secant: Secant) -> tuple[DenseState, Flag]:
-        s, y = secant.s, secant.y
-        # BFGS raises too small a curvature quickly, but lowers too large a one slowly,
-        # so the model is first resized: freely if it is a guess, else by at most half.
-        ratio = dot(s, y) / dot(s, secant.predicted)
-        resize = jnp.where(
-            state.is_guess, jnp.maximum(ratio, 1e-4), jnp.clip(ratio, 0.5, 1)
-        )
-        resize = jnp.where(lbfgs_should_skip(s, y) | (not self.scaled), 1, resize)
-        factor = jnp.sqrt(resize) * state.factor
+        s, y, factor = secant.s, secant.y, state.factor
+        sy, sbs = reduce_together(sums=[s * y, s * secant.predicted])
+        resize = jnp.ones_like(sy)
+        if self.scaled:
+            first, later = (
+                jnp.maximum(sy / sbs, _FIRST_RESIZE),
+                jnp.clip(sy / sbs, _RESIZE ** min(1, X("rn", 1e9) / s.size), 1),
+            )
+            resize = jnp.where(state.is_guess, first, later)
+            resize = jnp.where(lbfgs_should_skip(s, y), 1, resize)
         y = Secant(s, y, resize * secant.predicted).damped(self.damping_threshold)
 
+        # With v the unit vector along factor' s, the update replaces factor v by
+        # y / sqrt(s'y), and leaves the factor as it is across v.
         v = matmul(s, factor)
-        v = v / jnp.sqrt(dot(v, v))
-        factor = factor + jnp.outer(y / jnp.sqrt(dot(s, y)) - matmul(factor, v), v)
+        v = v * jax.lax.rsqrt(dot(v, v))
+        across = factor - jnp.outer(matmul(factor, v), v)
+        factor = jnp.sqrt(resize) * across + jnp.outer(y * jax.lax.rsqrt(dot(s, y)), v)
         skipped = lbfgs_should_skip(s, y) | ~jnp.isfinite(jnp.sum(factor**2))
         return select(skipped, state, DenseState(factor, jnp.array(False))), skipped
 
     def soften(self, state: DenseState, when: Flag) -> DenseState:
-        def diagonal() -> Float[Array, "n n"]:
-            return self.init(jnp.sum(state.factor**2, axis=1)).factor
-
-        return DenseState(only_if(when, diagonal, state.factor), state.is_guess)
+        diagonal = self.init(jnp.sum(state.factor**2, axis=1)).factor
+        return DenseState(jnp.where(when, diagonal, state.factor), state.is_guess)

@@ -12,13 +12,19 @@ from .._common.arrays import (
     dot,
     epsilon,
     matmul,
-    only_if,
     positive_or,
 )
 from .._common.checks import check_count
+from .._common.control import only_if
 from .._linalg.gram import gram
 from .._linalg.matrices import LowRankSymmetric
 from .base import AbstractBFGS, Secant, lbfgs_should_skip
+
+# The first diagonal is kept only if it fits the first pair this many times better than
+# a level one, and is levelled by at most the second factor.
+_BETTER_FIT, _MOST_LEVELLING = 10, 1e4
+# y / s becomes the diagonal if its squared misfit is below this share of the update's.
+_SEPARABLE = 0.01
 
 
 class LBFGSState(eqx.Module):
@@ -57,10 +63,12 @@ def _first_diagonal(
     It comes from the sizes of x and of its bounds, which may differ by accident. The
     updates would take hundreds of steps to undo that.
     """
-    stiffness = dot(s, guess * s)
-    level = jnp.clip(stiffness / dot(s, s), 1e-4 * guess, 1e4 * guess)
+    curvature = dot(s, guess * s)
+    level = jnp.clip(
+        curvature / dot(s, s), guess / _MOST_LEVELLING, guess * _MOST_LEVELLING
+    )
     # s'Ds y'D^-1y is least, and one, when D s is a multiple of y.
-    borne_out = 10 * stiffness * dot(y, y / guess) < dot(s, level * s) * dot(
+    borne_out = _BETTER_FIT * curvature * dot(y, y / guess) < dot(s, level * s) * dot(
         y, y / level
     )
     return jnp.where(borne_out, guess, level)
@@ -77,10 +85,11 @@ def _next_diagonal(
     sized = old * dot(y, y / old)
     share = sized * s**2 / dot(s, sized * s)
     updated = sized * jnp.maximum(1 - share, epsilon(s)) + y**2
-    # y / s is exact if the problem is separable and noise if not: the last pair judges.
+    # y / s is the exact diagonal of a separable quadratic, and noise if the variables
+    # are coupled. Only in the first case does it also explain the pair before.
     ratio = positive_or(y / s, updated)
     last = state.pairs[:, state.newest]
-    separable = _misfit(ratio, *last) < 0.01 * _misfit(updated, *last)
+    separable = _misfit(ratio, *last) < _SEPARABLE * _misfit(updated, *last)
     return jnp.where((state.count > 0) & separable, ratio, updated)
 
 
@@ -108,20 +117,22 @@ class LBFGS(AbstractBFGS[LBFGSState]):
         k, ages = self.memory, _ages(state)
         used = ages < state.count
         factors = jnp.stack([state.diagonal, jnp.ones_like(state.diagonal)])
-        rows = jnp.where(used[None, :, None], state.pairs * factors[:, None, :], 0)
-        rows = rows.reshape(2 * k, -1)
+        vectors = jnp.where(used[None, :, None], state.pairs * factors[:, None, :], 0)
+        vectors = vectors.reshape(2 * k, -1)
         newer = (ages[:, None] < ages[None, :]) & used[None, :]
         lower = jnp.where(newer, state.products, 0)
         eye = jnp.eye(k, dtype=lower.dtype)
         sds = gram(state.diagonal, state.pairs[0])
         sds = jnp.where(used[:, None] & used[None, :], sds, eye)
         middle = jnp.block([[sds, lower], [lower.T, -eye]])
-        return LowRankSymmetric(state.diagonal, rows, middle, jnp.linalg.inv(middle))
+        return LowRankSymmetric(state.diagonal, vectors, middle, jnp.linalg.inv(middle))
 
     def update(self, state: LBFGSState, secant: Secant) -> tuple[LBFGSState, Flag]:
-        # The forces on variables held at their bounds say nothing about the others.
+        # The gradient changes in variables held at their bounds too, which would put
+        # their curvature into the model of the others.
         secant = jax.tree.map(lambda v: jnp.where(secant.s != 0, v, 0), secant)
-        # A diagonal that is still a guess is no measure of how small s'y may be.
+        # Damping keeps s'y above a share of s'Bs. Before the first pair B is a guess
+        # that may be decades too large, so a positive s'y is then taken as it is.
         undamped = (state.count == 0) & ~lbfgs_should_skip(secant.s, secant.y)
         y = jnp.where(undamped, secant.y, secant.damped(self.damping_threshold))
         pair = jnp.stack([secant.s, y]) * jax.lax.rsqrt(dot(secant.s, y))

@@ -1,34 +1,219 @@
-"""The default inner solver: one small factorisation gives the step exactly."""
+"""The dense factorisations of a KKT matrix, and the choice among them.
 
-from collections.abc import Callable
+Each reduces the matrix to one that is small, and takes its LU factors.
+"""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._common.arrays import LONG, Scalar, epsilon, matmul, only_if
-from .._linalg.lu import solve_scaled
-from .._linalg.matrices import DenseSymmetric, Explicit, Jacobian, LowRankSymmetric
+from .._common.arrays import (
+    LONG,
+    Scalar,
+    count,
+    diagonal_mask,
+    diagonal_matrix,
+    epsilon,
+    matmul,
+)
+from .._common.control import only_if
+from .._common.x import X
+from .._linalg.lu import LU
+from .._linalg.matrices import (
+    AbstractExplicit,
+    AbstractJacobian,
+    DenseSymmetric,
+    Jacobian,
+    LowRankSymmetric,
+)
+from .factorisation import AbstractFactorisation, Factors, Inertia
 from .system import (
     AbstractInnerSolver,
-    InnerSolve,
     InnerSolveResult,
     Preconditioner,
+    PrimalDual,
     WorkingSetSystem,
 )
 
-# Maps (gradient, rhs) to (d, multipliers).
-Reduced = Callable[[Array, Array], tuple[Array, Array]]
+# The least dual regularisation, in eps of the pivot that a constraint would have alone.
+# With less, rounding can cancel the pivot of a dependent one.
+_LEAST_PIVOT = X("piv", 16)
+# Beyond n, the constraints that a tall system keeps, for those that are dependent.
+_SPARE = 8
+
+Vector = Float[Array, " n"]
+Free = Bool[Array, " n"]
+
+
+def _floored(regularisation: Array, pivots: Array) -> Float[Array, " m"]:
+    return regularisation + _LEAST_PIVOT * epsilon(pivots) * pivots
+
+
+class _QuasiDefinite(AbstractFactorisation):
+    """For a positive definite B, which fixes the inertia (Vanderbei, 1995)."""
+
+    def inertia(self, factors: Factors) -> Inertia:
+        return Inertia(*map(count, factors.free))
+
+
+class FullSpace(_QuasiDefinite):
+    """Factorises the whole matrix, of order n + m."""
+
+    matrix: Float[Array, "z z"]
+    diagonal: Vector
+    jacobian: AbstractJacobian
+
+    def __init__(self, hessian: AbstractExplicit, jacobian: AbstractJacobian, _: Free):
+        b, a, (m, _n) = hessian.dense(), jacobian.dense(), jacobian.shape
+        self.matrix = jnp.block([[b, -a.T], [a, jnp.zeros((m, m), a.dtype)]])
+        self.diagonal, self.jacobian = hessian.scale(), jacobian
+
+    @staticmethod
+    def entries(n: int, m: int, rank: int) -> int:
+        return (n + m) ** 2
+
+    def factor(
+        self, free: PrimalDual, regularisation: Array, shift: Array | None = None
+    ) -> Factors:
+        shift = jnp.zeros_like(self.diagonal) if shift is None else shift
+        primal = self.diagonal + shift
+        pivots = self.jacobian.gram_diagonal(jnp.where(free.primal, 1 / primal, 0))
+        dual, kept = _floored(regularisation, pivots), free.joined()
+        matrix = self.matrix + diagonal_matrix(jnp.concatenate([shift, dual]))
+        identity = diagonal_mask(kept.size).astype(matrix.dtype)
+        matrix = jnp.where(kept[:, None] & kept[None, :], matrix, identity)
+        size = jnp.where(kept, jnp.concatenate([primal, pivots + dual]), 1)
+        return Factors(free, LU.of(matrix, size))
+
+    def solve(self, factors: Factors, residual: PrimalDual) -> PrimalDual:
+        rhs = jnp.where(factors.free.joined(), -residual.joined(), 0)
+        return PrimalDual.split(factors.data.solve(rhs), self.diagonal.size)
+
+
+class RangeSpace(_QuasiDefinite):
+    """For B = D - W' N^-1 W. With t = N^-1 W d, the step on the free variables is
+    d = D^-1 (W' t + A' multipliers - g). That leaves a system in t and the multipliers,
+    whose order does not depend on n.
+
+    With many variables its Gram matrix is most of the work, so that of the `expected`
+    free variables is kept.
+    """
+
+    hessian: LowRankSymmetric
+    jacobian: AbstractJacobian
+    expected: Free
+    gram: Float[Array, "z z"] | None
+
+    def __init__(
+        self, hessian: LowRankSymmetric, jacobian: AbstractJacobian, expected: Free
+    ):
+        self.hessian, self.jacobian, self.expected = hessian, jacobian, expected
+        inverse = jnp.where(expected, 1 / hessian.diagonal, 0)
+        long = expected.size > LONG
+        self.gram = jacobian.gram(inverse, hessian.vectors) if long else None
+
+    @staticmethod
+    def entries(n: int, m: int, rank: int) -> int:
+        return (m + rank) ** 2
+
+    def factor(
+        self, free: PrimalDual, regularisation: Array, shift: Array | None = None
+    ) -> Factors:
+        hessian, active, k = self.hessian, free.dual, len(self.hessian.middle)
+        diagonal = hessian.diagonal if shift is None else hessian.diagonal + shift
+        inverse = jnp.where(free.primal, 1 / diagonal, 0)
+
+        def new_gram() -> Float[Array, "z z"]:
+            return self.jacobian.gram(inverse, hessian.vectors)
+
+        if self.gram is None or shift is not None:
+            gram = new_gram()
+        else:
+            gram = only_if(jnp.any(free.primal != self.expected), new_gram, self.gram)
+        ww, aw = gram[:k, :k], jnp.where(active[:, None], gram[k:, :k], 0)
+        aa = jnp.where(active[:, None] & active[None, :], gram[k:, k:], 0)
+        dual = jnp.where(active, _floored(regularisation, jnp.diagonal(aa)), 1)
+        aa = aa + diagonal_matrix(dual)
+        size = jnp.diagonal(ww) + jnp.abs(jnp.diagonal(hessian.middle))
+        matrix = jnp.block([[ww - hessian.middle, aw.T], [aw, aa]])
+        lu = LU.of(matrix, jnp.concatenate([size, jnp.diagonal(aa)]))
+        return Factors(free, (lu, None if shift is None else diagonal))
+
+    def solve(self, factors: Factors, residual: PrimalDual) -> PrimalDual:
+        (lu, shifted), w, a = factors.data, self.hessian.vectors, self.jacobian
+        diagonal = self.hessian.diagonal if shifted is None else shifted
+        inverse = jnp.where(factors.free.primal, 1 / diagonal, 0)
+        ascent = inverse * residual.primal
+        dual = jnp.where(factors.free.dual, a.mv(ascent) - residual.dual, 0)
+        t, multipliers = jnp.split(
+            lu.solve(jnp.concatenate([matmul(w, ascent), dual])), [len(w)]
+        )
+        d = inverse * (matmul(t, w) + a.rmv(multipliers) - residual.primal)
+        return PrimalDual(d, multipliers)
+
+
+class Condensed(_QuasiDefinite):
+    """For many more constraints than variables. It keeps those that are least
+    regularised, and adds the rest to B as A' regularisation^-1 A, at a cost linear in
+    m. Adding a nearly exact constraint would swamp B, but a working set seldom has more
+    of those than variables."""
+
+    hessian: DenseSymmetric
+    jacobian: Jacobian
+
+    def __init__(self, hessian: AbstractExplicit, jacobian: AbstractJacobian, _: Free):
+        self.hessian = DenseSymmetric(hessian.dense())
+        self.jacobian = Jacobian(jacobian.dense())
+
+    @staticmethod
+    def entries(n: int, m: int, rank: int) -> int:
+        return (2 * n + _SPARE) ** 2
+
+    def factor(
+        self, free: PrimalDual, regularisation: Array, shift: Array | None = None
+    ) -> Factors:
+        a, diagonal = self.jacobian.matrix, self.hessian.scale()
+        diagonal = diagonal if shift is None else diagonal + shift
+        pivots = self.jacobian.gram_diagonal(jnp.where(free.primal, 1 / diagonal, 0))
+        dual = _floored(regularisation, pivots)
+        exactness = jnp.where(free.dual, pivots / dual, -1)
+        kept = jax.lax.top_k(exactness, diagonal.size + _SPARE)[1]
+        weights = jnp.where(free.dual, 1 / dual, 0).at[kept].set(0)
+        condensed = self.hessian.matrix + matmul(a.T * weights[None, :], a)
+        small = FullSpace(DenseSymmetric(condensed), Jacobian(a[kept]), free.primal)
+        rest = PrimalDual(free.primal, free.dual[kept])
+        lu = small.factor(rest, dual[kept], shift).data
+        return Factors(free, (lu, kept, weights))
+
+    def solve(self, factors: Factors, residual: PrimalDual) -> PrimalDual:
+        (lu, kept, weights), free, a = factors.data, factors.free, self.jacobian
+        primal = residual.primal + a.rmv(weights * residual.dual)
+        rhs = jnp.concatenate([primal, residual.dual[kept]])
+        rhs = jnp.where(jnp.concatenate([free.primal, free.dual[kept]]), -rhs, 0)
+        d, multipliers = PrimalDual.split(lu.solve(rhs), primal.size)
+        others = -weights * (residual.dual + a.mv(d))
+        return PrimalDual(d, others.at[kept].set(multipliers))
+
+
+def choose_factorisation(n: int, m: int, low_rank: bool) -> type[AbstractFactorisation]:
+    """The one whose matrix is the smallest, by a margin for `Condensed`'s overhead."""
+    if m > 2 * (n + _SPARE):
+        return Condensed
+    return RangeSpace if low_rank else FullSpace
+
+
+def factorisation_of(
+    hessian: AbstractExplicit, jacobian: AbstractJacobian, expected: Free
+) -> AbstractFactorisation:
+    """`expected` is a guess at the free variables."""
+    m, n = jacobian.shape
+    kind = choose_factorisation(n, m, isinstance(hessian, LowRankSymmetric))
+    return kind(hessian, jacobian, expected)  # pyright: ignore[reportCallIssue]
 
 
 class DirectSolver(AbstractInnerSolver):
-    """Solves the working-set system by one LU factorisation.
-
-    With L-BFGS the matrix has one row for each stored vector and each constraint,
-    however many variables there are. This is the step that projected CG would find in
-    one iteration with an exact preconditioner, so it needs neither a preconditioner
-    nor a tolerance.
-    """
+    """A factorisation as an inner solver, for one system. It needs neither a
+    preconditioner nor a tolerance."""
 
     def solve(
         self,
@@ -36,140 +221,13 @@ class DirectSolver(AbstractInnerSolver):
         precond_fn: Preconditioner | None = None,
         adaptive_tol: Scalar | None = None,
     ) -> InnerSolveResult:
-        return _result(reduce_system(system), system)
-
-
-def _result(solve: Reduced, system: WorkingSetSystem) -> InnerSolveResult:
-    d, multipliers = solve(system.gradient, system.rhs)
-    finite = jnp.isfinite(jnp.sum(d) + jnp.sum(multipliers))
-    return InnerSolveResult(d, multipliers, finite)
-
-
-def direct_solve(
-    hessian: Explicit, jacobian: Jacobian, free: Bool[Array, " n"]
-) -> InnerSolve:
-    """`DirectSolver` for systems in these matrices. With many variables most of its
-    work is one Gram matrix, which serves for as long as the same ones are `free`."""
-    m, n = jacobian.matrix.shape
-    if isinstance(hessian, DenseSymmetric) or n <= LONG or is_tall(n, m):
-        return DirectSolver().solve
-    first = _gram(hessian, jacobian, free)
-
-    def solve(system: WorkingSetSystem) -> InnerSolveResult:
-        changed = jnp.any(system.free != free)
-        gram = only_if(changed, lambda: _gram(hessian, jacobian, system.free), first)
-        return _result(_reduce_low_rank(system, hessian, gram), system)
-
-    return solve
-
-
-def is_tall(n: int, m: int) -> bool:
-    """Whether a system is better reduced to its variables than to its rows."""
-    return m > 2 * n + 16
-
-
-def reduce_system(system: WorkingSetSystem) -> Reduced:
-    """Reduce `system` to a small matrix, for use with any gradient and rhs."""
-    hessian, n, m = system.hessian, system.free.size, system.active.size
-    if not isinstance(hessian, Explicit):
-        raise TypeError(
-            "`DirectSolver` needs the Hessian's entries. For a Hessian known only by "
-            "its product, pass a Krylov solver such as `ProjectedCGCholesky()`."
-        )
-    if is_tall(n, m):
-        return _reduce_tall(system, hessian.dense())
-    if isinstance(hessian, LowRankSymmetric):
-        gram = _gram(hessian, system.jacobian, system.free)
-        return _reduce_low_rank(system, hessian, gram)
-    return _reduce_dense(system, hessian.matrix)
-
-
-def _row_diagonal(
-    system: WorkingSetSystem, gram_diagonal: Float[Array, " m"]
-) -> Float[Array, " m"]:
-    """The softness, raised to where rounding cannot cancel a dependent row's pivot."""
-    floor = 16 * epsilon(gram_diagonal) * gram_diagonal
-    return jnp.where(system.active, system.softness + floor, 1)
-
-
-def _reduce_dense(system: WorkingSetSystem, hessian: Float[Array, "n n"]) -> Reduced:
-    free, active, n = system.free, system.active, system.free.size
-    b = jnp.where(
-        free[:, None] & free[None, :], hessian, jnp.eye(n, dtype=hessian.dtype)
-    )
-    a = jnp.where(active[:, None] & free[None, :], system.jacobian.matrix, 0)
-    gram_diagonal = jnp.sum(a**2 / jnp.diagonal(b)[None, :], axis=1)
-    mu = _row_diagonal(system, gram_diagonal)
-    matrix = jnp.block([[b, -a.T], [a, jnp.diag(mu)]])
-    size = jnp.concatenate([jnp.diagonal(b), gram_diagonal + mu])
-
-    def solve(gradient: Array, rhs: Array) -> tuple[Array, Array]:
-        sides = [jnp.where(free, -gradient, 0), jnp.where(active, rhs, 0)]
-        z = solve_scaled(matrix, size, jnp.concatenate(sides))
-        return z[:n], z[n:]
-
-    return solve
-
-
-def _gram(
-    hessian: LowRankSymmetric, jacobian: Jacobian, free: Bool[Array, " n"]
-) -> Float[Array, "z z"]:
-    """[W; A] D^-1 [W; A]' on the free variables."""
-    return jacobian.gram(jnp.where(free, 1 / hessian.diagonal, 0), above=hessian.rows)
-
-
-def _reduce_low_rank(
-    system: WorkingSetSystem, hessian: LowRankSymmetric, gram: Float[Array, "z z"]
-) -> Reduced:
-    """With B = D - W' N^-1 W and t = N^-1 W d, the step is d = D^-1 (W' t + A' lam - g)
-    on the free variables. What is left is a system in (t, lam) alone."""
-    jacobian, active, w = system.jacobian, system.active, hessian.rows
-    inverse = jnp.where(system.free, 1 / hessian.diagonal, 0)
-    k = len(w)
-    ww, aw = gram[:k, :k], jnp.where(active[:, None], gram[k:, :k], 0)
-    aa = jnp.where(active[:, None] & active[None, :], gram[k:, k:], 0)
-    aa = aa + jnp.diag(_row_diagonal(system, jnp.diagonal(aa)))
-    size = jnp.diagonal(ww) + jnp.abs(jnp.diagonal(hessian.middle))
-    size = jnp.concatenate([size, jnp.diagonal(aa)])
-    matrix = jnp.block([[ww - hessian.middle, aw.T], [aw, aa]])
-
-    def solve(gradient: Array, rhs: Array) -> tuple[Array, Array]:
-        descent = inverse * gradient
-        rows = jnp.where(active, rhs + jacobian.mv(descent), 0)
-        z = solve_scaled(matrix, size, jnp.concatenate([matmul(w, descent), rows]))
-        t, multipliers = z[:k], z[k:]
-        return inverse * (
-            matmul(t, w) + jacobian.rmv(multipliers) - gradient
-        ), multipliers
-
-    return solve
-
-
-def _reduce_tall(system: WorkingSetSystem, hessian: Float[Array, "n n"]) -> Reduced:
-    """Keep the stiffest rows, and fold the rest into B as A' mu^-1 A, at a cost linear
-    in m. Folding in a nearly rigid row would swamp B, but a working set seldom has
-    more such rows than variables."""
-    a, n = system.jacobian.matrix, system.free.size
-    inverse = jnp.where(system.free, 1 / jnp.diagonal(hessian), 0)
-    gram_diagonal = system.jacobian.gram_diagonal(inverse)
-    mu = _row_diagonal(system, gram_diagonal)
-    stiffness = jnp.where(system.active, gram_diagonal / mu, -1)
-    kept = jax.lax.top_k(stiffness, n + 8)[1]
-    weights = jnp.where(system.active, 1 / mu, 0).at[kept].set(0)
-    folded = hessian + matmul(a.T * weights[None, :], a)
-    reduced = WorkingSetSystem(
-        DenseSymmetric(folded),
-        jax.tree.map(lambda rows: rows[kept], system.jacobian),
-        system.gradient,
-        system.rhs[kept],
-        mu[kept],
-        system.free,
-        system.active[kept],
-    )
-    solve_reduced = _reduce_dense(reduced, folded)
-
-    def solve(gradient: Array, rhs: Array) -> tuple[Array, Array]:
-        d, multipliers = solve_reduced(gradient - matmul(weights * rhs, a), rhs[kept])
-        return d, (weights * (rhs - matmul(a, d))).at[kept].set(multipliers)
-
-    return solve
+        if not isinstance(system.hessian, AbstractExplicit):
+            raise TypeError(
+                "`DirectSolver` needs the Hessian's entries. For a Hessian known only "
+                "by its product, pass a Krylov solver such as `ProjectedCGCholesky()`."
+            )
+        kkt = factorisation_of(system.hessian, system.jacobian, system.free)
+        factors = kkt.factor(PrimalDual(system.free, system.active), system.softness)
+        d, multipliers = kkt.solve(factors, PrimalDual(system.gradient, -system.rhs))
+        finite = jnp.isfinite(jnp.sum(d) + jnp.sum(multipliers))
+        return InnerSolveResult(d, multipliers, finite)

@@ -2,14 +2,37 @@
 
 import abc
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Shaped
 
 from .._common.arrays import Count, Flag, Scalar
-from .._linalg.matrices import AbstractSymmetric, Jacobian
+from .._linalg.matrices import AbstractJacobian, AbstractSymmetric
 
 Preconditioner = Callable[[Float[Array, " n"]], Float[Array, " n"]]
+
+
+class PrimalDual(NamedTuple):
+    """One entry for each variable, and one for each constraint. They are kept apart
+    because XLA's fused concatenations of long vectors are many times slower than the
+    arithmetic around them."""
+
+    primal: Array
+    dual: Array
+
+    @classmethod
+    def split(cls, z: Shaped[Array, " z"], n: int) -> "PrimalDual":
+        return cls(z[:n], z[n:])
+
+    def joined(self) -> Shaped[Array, " z"]:
+        return jnp.concatenate(self)
+
+
+def each(fn: Callable, *pairs: PrimalDual) -> PrimalDual:
+    """`fn` on the primal parts, and on the dual parts."""
+    return PrimalDual(*map(fn, *pairs))
 
 
 class WorkingSetSystem(eqx.Module):
@@ -22,12 +45,13 @@ class WorkingSetSystem(eqx.Module):
         A d + mu lam - b = 0    on the `active` rows,       lam = 0 on the others.
 
     B is reached through `hessian.mv`, and A through `jacobian.mv`, `jacobian.rmv` and
-    `jacobian.gram`. `softness` is positive, so dependent rows leave the system
-    solvable; it is near rounding level unless the rows are meant to give way.
+    `jacobian.gram`. `softness` is the dual regularisation. It is positive, so dependent
+    rows leave the system solvable, and is near rounding level unless they are to be
+    relaxed.
     """
 
     hessian: AbstractSymmetric
-    jacobian: Jacobian
+    jacobian: AbstractJacobian
     gradient: Float[Array, " n"]
     rhs: Float[Array, " m"]
     softness: Float[Array, " m"]

@@ -1,54 +1,106 @@
-"""Small dense linear systems, solved with partial pivoting."""
+"""The LU factorisation of a small dense matrix, with partial pivoting."""
 
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from .._common.arrays import positive_or
 
 # Up to this order, a batch of systems is quicker without LAPACK's cost for each call.
 _TINY = 10
 
-
-def solve_scaled(
-    matrix: Float[Array, "k k"], size: Float[Array, " k"], rhs: Float[Array, " k"]
-) -> Float[Array, " k"]:
-    """matrix^-1 rhs, equilibrated by `size` so that pivoting ignores the units."""
-    scale = jax.lax.rsqrt(positive_or(size, 1.0))
-    system = jnp.column_stack([matrix * scale[None, :], rhs]) * scale[:, None]
-    return scale * (_solve_tiny if 0 < len(rhs) <= _TINY else _solve)(system)
+Matrix = Float[Array, "k k"]
+Vector = Float[Array, " k"]
 
 
-def _solve(system: Float[Array, "k columns"]) -> Float[Array, " k"]:
-    """As a last column, the rhs is permuted and eliminated by the factorisation."""
-    lu = jax.lax.linalg.lu(system)[0]
-    return jax.lax.linalg.triangular_solve(lu[:, :-1], lu[:, -1:], left_side=True)[:, 0]
+class LU(eqx.Module):
+    """The factors of S M S, whose rows are taken in the order of `permutation`. The
+    diagonal S, `scale`, equilibrates M so that pivoting ignores the units."""
+
+    factors: Float[Array, "k k"]
+    permutation: Int[Array, " k"]
+    scale: Float[Array, " k"]
+
+    @classmethod
+    def of(cls, matrix: Matrix, size: Vector) -> "LU":
+        """`size` is that of each pivot, if they are taken on the diagonal."""
+        scale = jax.lax.rsqrt(positive_or(size, 1.0))
+        factor = _factor_tiny if 0 < size.size <= _TINY else _factor
+        factors, permutation = factor(scale[:, None] * matrix * scale[None, :])
+        return cls(factors, permutation, scale)
+
+    def solve(self, rhs: Vector) -> Vector:
+        solve = _solve_tiny if 0 < rhs.size <= _TINY else _solve
+        return self.scale * solve(self.factors, self.permutation, self.scale * rhs)
 
 
+def _factor(matrix: Matrix) -> tuple[Matrix, Int[Array, " k"]]:
+    factors, swaps, permutation = jax.lax.linalg.lu(matrix)
+    if len(matrix) <= _TINY:
+        # JAX finds the permutation by a loop, which costs more to compile than this.
+        permutation = jnp.asarray(np.arange(len(matrix), dtype=np.int32))
+        for j, other in reversed(list(enumerate(jnp.unstack(swaps)))):
+            here, there = permutation == j, permutation == other
+            permutation = jnp.where(here, other, jnp.where(there, j, permutation))
+    return factors, permutation
+
+
+def _solve(factors: Matrix, permutation: Int[Array, " k"], rhs: Vector) -> Vector:
+    column = rhs.at[permutation].get(mode="promise_in_bounds")[:, None]
+    triangular = jax.lax.linalg.triangular_solve
+    column = triangular(factors, column, left_side=True, lower=True, unit_diagonal=True)
+    return triangular(factors, column, left_side=True)[:, 0]
+
+
+_factor_tiny = jax.custom_batching.custom_vmap(_factor)
 _solve_tiny = jax.custom_batching.custom_vmap(_solve)
+
+
+@_factor_tiny.def_vmap
+def _factor_batch(
+    size: int, batched: Sequence[bool], matrices: Float[Array, "batch k k"]
+) -> tuple[tuple[Float[Array, "batch k k"], Int[Array, "batch k"]], tuple[bool, bool]]:
+    """Elimination with the batch as the last axis, along which it vectorises. Each row
+    carries its first place in a last column."""
+    k, rest = matrices.shape[1], jnp.moveaxis(matrices, 0, -1)
+    places = jnp.arange(k, dtype=rest.dtype)[:, None, None]
+    rest = jnp.concatenate([rest, jnp.broadcast_to(places, (k, 1, size))], axis=1)
+    column, done = jnp.arange(k + 1)[None, :, None], []
+    for j in range(k):
+        # Carry the row with the largest leading entry past the others.
+        pivot, others = rest[0], []
+        for row in rest[1:]:
+            swap = (jnp.abs(row[j]) > jnp.abs(pivot[j]))[None, :]
+            others.append(jnp.where(swap, pivot, row))
+            pivot = jnp.where(swap, row, pivot)
+        done.append(pivot)
+        if others:
+            rest = jnp.stack(others)
+            ratio = rest[:, j : j + 1] / pivot[None, j : j + 1]
+            right = (j < column) & (column < k)
+            rest = jnp.where(right, rest - ratio * pivot[None], rest)
+            rest = jnp.where(column == j, ratio, rest)
+    rows = jnp.moveaxis(jnp.stack(done), -1, 0)
+    return (rows[:, :, :k], rows[:, :, k].astype(jnp.int32)), (True, True)
 
 
 @_solve_tiny.def_vmap
 def _solve_batch(
-    size: int, batched: Sequence[bool], systems: Float[Array, "batch k columns"]
+    size: int, batched: Sequence[bool], *arrays: Array
 ) -> tuple[Float[Array, "batch k"], bool]:
-    """Elimination with the batch as the last axis, along which it vectorises."""
-    k, rest = systems.shape[1], jnp.moveaxis(systems, 0, -1)
-    upper = []
-    for _ in range(k):
-        # Carry the row with the largest leading entry past the others.
-        pivot, others = rest[0], []
-        for row in rest[1:]:
-            swap = (jnp.abs(row[0]) > jnp.abs(pivot[0]))[None, :]
-            others.append(jnp.where(swap, pivot, row))
-            pivot = jnp.where(swap, row, pivot)
-        upper.append(pivot[1:] / pivot[:1])
-        if others:
-            rest = jnp.stack(others)
-            rest = rest[:, 1:] - rest[:, :1] * upper[-1][None]
-    x = []
-    for row in reversed(upper):
-        x.insert(0, row[-1] - sum(a * b for a, b in zip(row[:-1], x, strict=True)))
+    """Forward and back substitution, with the batch as the last axis."""
+    factors, permutation, rhs = (
+        jnp.moveaxis(a if mapped else jnp.broadcast_to(a, (size, *a.shape)), 0, -1)
+        for a, mapped in zip(arrays, batched, strict=True)
+    )
+    x, k = list(jnp.take_along_axis(rhs, permutation, axis=0)), len(rhs)
+    for i in range(k):
+        x[i] = x[i] - sum(factors[i, j] * x[j] for j in range(i))
+    for i in reversed(range(k)):
+        known = sum(factors[i, j] * x[j] for j in range(i + 1, k))
+        x[i] = (x[i] - known) / factors[i, i]
     return jnp.stack(x, axis=1), True

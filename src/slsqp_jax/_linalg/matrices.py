@@ -7,40 +7,75 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import matmul
+from .._common.arrays import diagonal_mask, matmul
 from .gram import gram
 
 
-class Jacobian(eqx.Module):
+class AbstractJacobian(eqx.Module):
     """The constraint Jacobian A: equalities first, and no rows for bounds."""
 
-    matrix: Float[Array, "m n"]
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """(m, n)."""
 
+    @abc.abstractmethod
     def mv(self, v: Float[Array, " n"]) -> Float[Array, " m"]:
         """A v."""
-        return matmul(self.matrix, v)
 
+    @abc.abstractmethod
     def rmv(self, w: Float[Array, " m"]) -> Float[Array, " n"]:
         """A' w."""
-        return matmul(w, self.matrix)
 
+    @abc.abstractmethod
     def abs_mv(self, v: Float[Array, " n"]) -> Float[Array, " m"]:
         """|A| |v|: the size of the terms that A v sums."""
-        return jnp.sum(jnp.abs(self.matrix * v[None, :]), axis=1)
 
+    @abc.abstractmethod
     def abs_rmv(self, w: Float[Array, " m"]) -> Float[Array, " n"]:
         """|A|' |w|: the size of the terms that A' w sums."""
-        return matmul(jnp.abs(w), jnp.abs(self.matrix))
+
+    @abc.abstractmethod
+    def gram_diagonal(self, weights: Float[Array, " n"]) -> Float[Array, " m"]:
+        """The diagonal of `gram(weights)`."""
+
+    @abc.abstractmethod
+    def dense(self) -> Float[Array, "m n"]:
+        """A, entry by entry. Only dense methods may ask for it."""
 
     def gram(
         self, weights: Float[Array, " n"], above: Float[Array, "k n"] | None = None
     ) -> Float[Array, "z z"]:
         """A diag(weights) A'; or the same of A with more rows `above` it."""
-        return gram(weights, *([] if above is None else [above]), self.matrix)
+        return gram(weights, *([] if above is None else [above]), self.dense())
+
+
+class Jacobian(AbstractJacobian):
+    """A Jacobian held entry by entry."""
+
+    matrix: Float[Array, "m n"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    def mv(self, v: Float[Array, " n"]) -> Float[Array, " m"]:
+        return matmul(self.matrix, v)
+
+    def rmv(self, w: Float[Array, " m"]) -> Float[Array, " n"]:
+        return matmul(w, self.matrix)
+
+    def abs_mv(self, v: Float[Array, " n"]) -> Float[Array, " m"]:
+        return jnp.sum(jnp.abs(self.matrix * v[None, :]), axis=1)
+
+    def abs_rmv(self, w: Float[Array, " m"]) -> Float[Array, " n"]:
+        return matmul(jnp.abs(w), jnp.abs(self.matrix))
 
     def gram_diagonal(self, weights: Float[Array, " n"]) -> Float[Array, " m"]:
-        """The diagonal of `gram(weights)`."""
         return matmul(self.matrix**2, weights)
+
+    def dense(self) -> Float[Array, "*batch m n"]:
+        return self.matrix
 
 
 class AbstractSymmetric(eqx.Module):
@@ -55,7 +90,15 @@ class AbstractSymmetric(eqx.Module):
         """A positive vector of about the size of B's diagonal."""
 
 
-class DenseSymmetric(AbstractSymmetric):
+class AbstractExplicit(AbstractSymmetric):
+    """A symmetric matrix whose entries are known, so that it can be factorised."""
+
+    @abc.abstractmethod
+    def dense(self) -> Float[Array, "n n"]:
+        """B, entry by entry. Only dense methods may ask for it."""
+
+
+class DenseSymmetric(AbstractExplicit):
     """A positive definite matrix held entry by entry."""
 
     matrix: Float[Array, "n n"]
@@ -64,44 +107,31 @@ class DenseSymmetric(AbstractSymmetric):
         return matmul(self.matrix, v)
 
     def scale(self) -> Float[Array, " n"]:
-        return jnp.diagonal(self.matrix)
-
-    def shifted(self, shift: Float[Array, " n"]) -> "DenseSymmetric":
-        """B + diag(shift)."""
-        return DenseSymmetric(self.matrix + jnp.diag(shift))
+        return jnp.sum(jnp.where(diagonal_mask(len(self.matrix)), self.matrix, 0), 1)
 
     def dense(self) -> Float[Array, "n n"]:
         return self.matrix
 
 
-class LowRankSymmetric(AbstractSymmetric):
-    """The positive definite matrix D - W' N^-1 W, with D diagonal and N small."""
+class LowRankSymmetric(AbstractExplicit):
+    """The positive definite matrix D - W' N^-1 W, with the `diagonal` D, the `vectors`
+    W and the small `middle` N."""
 
     diagonal: Float[Array, " n"]
-    rows: Float[Array, "k n"]
+    vectors: Float[Array, "k n"]
     middle: Float[Array, "k k"]
     middle_inverse: Float[Array, "k k"]
 
     def mv(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
-        weights = matmul(self.middle_inverse, matmul(self.rows, v))
-        return self.diagonal * v - matmul(weights, self.rows)
+        weights = matmul(self.middle_inverse, matmul(self.vectors, v))
+        return self.diagonal * v - matmul(weights, self.vectors)
 
     def scale(self) -> Float[Array, " n"]:
         return self.diagonal
 
-    def shifted(self, shift: Float[Array, " n"]) -> "LowRankSymmetric":
-        """B + diag(shift)."""
-        return LowRankSymmetric(
-            self.diagonal + shift, self.rows, self.middle, self.middle_inverse
-        )
-
     def dense(self) -> Float[Array, "n n"]:
-        correction = matmul(self.rows.T, matmul(self.middle_inverse, self.rows))
+        correction = matmul(self.vectors.T, matmul(self.middle_inverse, self.vectors))
         return jnp.diag(self.diagonal) - correction
-
-
-# The forms that can be factorised.
-Explicit = DenseSymmetric | LowRankSymmetric
 
 
 class MatrixFreeSymmetric(AbstractSymmetric):

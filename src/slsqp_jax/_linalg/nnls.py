@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import Count, Flag, epsilon, matmul, norm, only_if, positive_or
+from .._common.arrays import Count, Flag, epsilon, matmul, norm, positive_or
+from .._common.control import only_if
 from .updatable_qr import ColumnQR
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 _Counts = Int[Array, "..."]
@@ -42,7 +43,7 @@ class SLSQPDiagnostics(eqx.Module):
     - `n_ls_failures`, `tail_ls_failures`: failed searches, in all and at the end.
     - `ls_alpha_min`: the shortest step length accepted.
     - `n_second_order_corrections`: searches bent to follow curved constraints.
-    - `n_merit_regressions`: accepted steps that raised the merit function.
+    - `n_merit_regressions`: steps that the search accepted though the merit rose.
 
     **The Hessian model:**
 
@@ -103,6 +104,11 @@ _MINIMA = ("min_projected_grad_norm", "ls_alpha_min", "min_diag")
 _VALUES = (*_MAXIMA, *_MINIMA, "last_step_size")
 
 
+def unset(name: str) -> float:
+    """The value of a figure that no step has reported."""
+    return np.inf if name in _MINIMA else 0
+
+
 class Counters(eqx.Module):
     """The running figures in two arrays, as each scalar of a loop is its own kernel."""
 
@@ -113,23 +119,21 @@ class Counters(eqx.Module):
     def start(cls, dtype: Any) -> "Counters":
         """After the one evaluation at the start."""
         counts = [name.endswith("_evaluations") for name in _COUNTS]
-        values = [jnp.inf if name in _MINIMA else 0 for name in _VALUES]
+        values = [unset(name) for name in _VALUES]
         return cls(jnp.array(counts, jnp.int32), jnp.array(values, dtype))
 
     def add(self, step: dict[str, Array]) -> "Counters":
         """Take in one step's figures: sums, extremes, and last values."""
-        counts = jnp.stack([step[name].astype(jnp.int32) for name in _COUNTS])
-        values = jnp.stack([step[name] for name in _VALUES])
+        counts = jnp.stack([jnp.asarray(step.get(n, 0), jnp.int32) for n in _COUNTS])
+        dtype = self.values.dtype
+        values = jnp.stack([jnp.asarray(step.get(n, unset(n)), dtype) for n in _VALUES])
 
         def among(names: tuple[str, ...], group: tuple[str, ...]) -> Array:
-            return jnp.array([name in group for name in names])
+            return jnp.asarray(np.isin(names, group))
 
-        counts = jnp.where(
-            among(_COUNTS, _PEAKS), jnp.maximum(self.counts, counts), counts
-        )
-        values = jnp.where(
-            among(_VALUES, _MAXIMA), jnp.fmax(self.values, values), values
-        )
+        peaks, maxima = jnp.maximum(self.counts, counts), jnp.fmax(self.values, values)
+        counts = jnp.where(among(_COUNTS, _PEAKS), peaks, counts)
+        values = jnp.where(among(_VALUES, _MAXIMA), maxima, values)
         return Counters(
             jnp.where(among(_COUNTS, _SUMS), self.counts + counts, counts),
             jnp.where(among(_VALUES, _MINIMA), jnp.fmin(self.values, values), values),

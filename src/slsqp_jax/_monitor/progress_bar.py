@@ -7,8 +7,11 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from .._common.arrays import Count, Flag, Scalar, epsilon
+from .._common.arrays import Count, Flag, Scalar
 from .._common.checks import check_count
+
+# The bar spans at least one digit, however loose the tolerance.
+_LOOSEST = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +37,7 @@ def advance(
     bar: ProgressBar, steps: Count, error: Scalar, rtol: float, done: Flag
 ) -> None:
     """Redraw after a step that left the relative KKT residual `error`."""
-    target = min(max(rtol, 128 * epsilon(error)), 0.1)
+    target = min(rtol, _LOOSEST)
     percent = jnp.clip(jnp.nan_to_num(100 * jnp.log(error) / jnp.log(target)), 0, 99)
     left = jnp.where(done, 1, 100 - percent.astype(jnp.int32))
     _draw(bar, eqxi.unvmap_max(steps), eqxi.unvmap_max(left), end="")

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._common.arrays import Flag
+from .counters import unset
 
 # The keyword for a callable; and the step's figure, its heading, width and format.
 _COLUMNS = {
@@ -34,6 +35,8 @@ _NOTES = {
     "n_second_order_corrections": "corrected",
     "n_lbfgs_skips": "skip",
     "n_hessian_resets": "reset",
+    "probe": "probe",
+    "confirming": "confirming",
 }
 
 
@@ -60,4 +63,6 @@ def announce(
             _print_row(figures)
 
     keys = (*(key for key, *_ in _COLUMNS.values()), *_NOTES)
-    jax.debug.callback(on_host, {key: figures[key] for key in keys}, running)
+    jax.debug.callback(
+        on_host, {key: figures.get(key, unset(key)) for key in keys}, running
+    )

@@ -1,6 +1,7 @@
 """The caller's problem as flat arrays.
 
-Read `problem`. `pytrees` and `bounds` flatten its inputs, and `scaling` measures its
-units. `autodiff` chooses JAX's mode, and `differences` serves functions that JAX cannot
-differentiate.
+Read `problem`. `pytrees` and `bounds` flatten its inputs, `start` evaluates it for the
+first time, `scaling` measures its units, and `residuals` are those of its KKT
+conditions. `autodiff` chooses JAX's mode, and `differences` serves functions that JAX
+cannot differentiate.
 """

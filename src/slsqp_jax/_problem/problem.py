@@ -6,13 +6,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._common.arrays import Flag, Scalar, dot, matmul
-from .._linalg.matrices import Jacobian
+from .._common.arrays import Flag, Scalar, dot, matmul, reduce_together
+from .._linalg.matrices import AbstractJacobian, Jacobian
 from .autodiff import Mode, hessian_product, jacobian_and_value
 from .bounds import flatten_bounds
 from .pytrees import Layout, flatten, flatten_gradient, flatten_jacobian
+
+# What stands for an inequality of +inf. No step reaches it, its square is finite in
+# float32, and its digits are unlikely in a true value.
+INFINITE_SLACK = 1234567.0 * 2**20
+# What stands for an infinite slope that holds a variable on its bound.
+_INFINITE_SLOPE = 1e15
 
 
 class Point(eqx.Module):
@@ -30,17 +37,28 @@ class Point(eqx.Module):
     f: Scalar
     c: Float[Array, " m"]
     gradient: Float[Array, " n"]
-    jacobian: Jacobian
+    jacobian: AbstractJacobian
     aux: PyTree
 
     def is_finite(self) -> Flag:
-        # A sum is finite only if its terms are, and a product reads A fastest.
-        row_sums = self.jacobian.mv(jnp.ones_like(self.x))
-        total = self.f + jnp.sum(self.gradient + self.x) + jnp.sum(self.c + row_sums)
-        return jnp.isfinite(total)
+        # A product is finite only if all its terms are, and reads A fastest.
+        primal, dual = self.gradient + self.x, self.c + self.jacobian.mv(self.x)
+        return jnp.isfinite(sum(reduce_together(sums=[primal, dual]), self.f))
+
+    def lagrangian_gradient(
+        self, multipliers: Float[Array, " m"]
+    ) -> Float[Array, " n"]:
+        """The gradient of f - multipliers . c."""
+        return self.gradient - self.jacobian.rmv(multipliers)
 
 
-def breach(c: Float[Array, " m"], is_equality: Bool[Array, " m"]) -> Float[Array, " m"]:
+def equality_mask(m: int, m_eq: int) -> Bool[Array, " m"]:
+    return jnp.asarray(np.arange(m) < m_eq)
+
+
+def violation(
+    c: Float[Array, " m"], is_equality: Bool[Array, " m"]
+) -> Float[Array, " m"]:
     """The part of each constraint value that is a violation, with its sign."""
     return jnp.where(is_equality, c, jnp.minimum(c, 0))
 
@@ -162,6 +180,7 @@ class Problem(eqx.Module):
     ineq: Constraint
     lower: Float[Array, " n"]
     upper: Float[Array, " n"]
+    has_bounds: bool = eqx.field(static=True)
 
     @property
     def layout(self) -> Layout:
@@ -177,7 +196,7 @@ class Problem(eqx.Module):
 
     @property
     def is_equality(self) -> Bool[Array, " m"]:
-        return jnp.arange(self.m) < self.m_eq
+        return equality_mask(self.m, self.m_eq)
 
     def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return jnp.clip(x, self.lower, self.upper)
@@ -189,14 +208,25 @@ class Problem(eqx.Module):
         inside = (self.lower <= x + move) & (x + move <= self.upper)
         return self.project(jnp.where(inside, x + move, x - move))
 
-    def breach(self, c: Float[Array, " m"]) -> Float[Array, " m"]:
-        return breach(c, self.is_equality)
+    def violation(self, c: Float[Array, " m"]) -> Float[Array, " m"]:
+        return violation(c, self.is_equality)
+
+    def room(
+        self, x: Float[Array, " n"], gradient: Float[Array, " n"]
+    ) -> Float[Array, " n"]:
+        """How far each variable can go down the `gradient` before it meets a bound."""
+        return jnp.where(gradient > 0, x - self.lower, self.upper - x)
 
     def evaluate(self, x: Float[Array, " n"]) -> Point:
         (f, aux), gradient = self.objective.linearise(x)
-        values, rows = zip(self.eq.linearise(x), self.ineq.linearise(x), strict=True)
-        jacobian = Jacobian(jnp.concatenate(rows))
-        return Point(x, f, jnp.concatenate(values), gradient, jacobian, aux)
+        if self.has_bounds:
+            held = jnp.isinf(gradient) & (self.room(x, gradient) == 0)
+            gradient = jnp.where(held, jnp.sign(gradient) * _INFINITE_SLOPE, gradient)
+        (eq, eq_rows), (ineq, ineq_rows) = self.eq.linearise(x), self.ineq.linearise(x)
+        off = ineq == jnp.inf
+        c = jnp.concatenate([eq, jnp.where(off, INFINITE_SLACK, ineq)])
+        matrix = jnp.concatenate([eq_rows, jnp.where(off[:, None], 0, ineq_rows)])
+        return Point(x, f, c, gradient, Jacobian(matrix), aux)
 
     def lagrangian_gradient(
         self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
@@ -282,4 +312,5 @@ def make_problem(
         _constraint("ineq", spec, y, args, mode),
         lower,
         upper,
+        has_bounds=spec.bounds is not None,
     )

@@ -9,42 +9,60 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import Flag, Scalar, max_abs, positive_or
+from .._common.arrays import Scalar, epsilon, max_abs, positive_or, reduce_together
 from .problem import Point, Problem
+
+# A variable is taken to be larger than one only if a move of that size would make less
+# than this share of the variation of every function.
+_LEAST_SHARE = 0.01
+# No solution is this many times larger than the start; nor, for float32, beyond this
+# power of the largest number, whose cube is still finite.
+_FAR, _FAR_POWER = 1e15, 0.3
 
 
 class Sizes(eqx.Module):
     """How large things are at one point.
 
     - `x`: each variable, kept from vanishing by its typical size.
-    - `rows`: how far each constraint moves when the variables move by `x`.
+    - `constraints`: how far each moves when the variables move by `x`.
     - `terms`: the terms that each constraint sums, which set its rounding error.
     - `objective`: the most that one variable, moved by `x`, moves the objective.
     """
 
     x: Float[Array, " n"]
-    rows: Float[Array, " m"]
+    constraints: Float[Array, " m"]
     terms: Float[Array, " m"]
     objective: Scalar
 
+    @classmethod
+    def of(cls, point: Point, x: Float[Array, " n"]) -> "Sizes":
+        jacobian, objective = point.jacobian, max_abs(point.gradient * x)
+        return cls(x, jacobian.abs_mv(x), jacobian.abs_mv(point.x), objective)
 
-class Scales(eqx.Module):
-    """The typical size of each variable, and the other sizes at the start."""
+
+class Origin(eqx.Module):
+    """What is kept of the start: `x`, the `typical` size of each variable, and the
+    other sizes, against which progress is measured."""
 
     x: Float[Array, " n"]
-    rows: Float[Array, " m"]
+    typical: Float[Array, " n"]
+    constraints: Float[Array, " m"]
     objective: Scalar
-    extent: Scalar
 
-    def has_run_away(self, point: Point) -> Flag:
+    def has_run_away(self, x: Float[Array, " n"]) -> Array:
         """Whether x is beyond anything that a solution could plausibly be."""
-        far = min(1e15, float(jnp.finfo(point.x.dtype).max) ** 0.3)
-        return max_abs(point.x) > far * self.extent
+        far = min(_FAR, float(jnp.finfo(x.dtype).max) ** _FAR_POWER)
+        largest, first = reduce_together(maxima=[jnp.abs(x), self.typical])
+        return largest > far * jnp.maximum(first, 1)
 
-    def at(self, point: Point) -> Sizes:
-        x = jnp.maximum(jnp.abs(point.x), self.x)
-        rows, terms = point.jacobian.abs_mv(x), point.jacobian.abs_mv(point.x)
-        return Sizes(x, rows, terms, max_abs(point.gradient * x))
+    def sizes_at(self, point: Point) -> Sizes:
+        return Sizes.of(point, _floored(point.x, self.typical))
+
+
+def _floored(x: Float[Array, " n"], typical: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A distant start says nothing about the size of the answer, so it can only lower
+    the floor of one."""
+    return jnp.maximum(jnp.abs(x), jnp.minimum(typical, 1))
 
 
 def _typical_sizes(problem: Problem, point: Point) -> Float[Array, " n"]:
@@ -52,25 +70,24 @@ def _typical_sizes(problem: Problem, point: Point) -> Float[Array, " n"]:
     taken to be of order one unless its value or its derivatives rule that out."""
     x, jacobian = jnp.abs(point.x), point.jacobian
     slope = jnp.abs(point.gradient)
+    variation, largest = reduce_together(maxima=[slope * x, x])
+    # A variation far below a function's value may be that of a start at its minimum.
+    least = epsilon(x) ** 0.5 * jnp.abs(point.f)
+    variation = jnp.where(variation > 0, jnp.maximum(variation, least), 0)
     # The share of each function's variation that a unit move of each variable causes.
     share = jnp.maximum(
-        slope / positive_or(max_abs(slope * x), jnp.inf),
+        slope / positive_or(variation, jnp.inf),
         jacobian.abs_rmv(1 / positive_or(jacobian.abs_mv(x), jnp.inf)),
     )
-    largest = positive_or(max_abs(x), 1.0)
-    guess = jnp.clip(0.01 / share, jnp.minimum(largest, 1), largest)
-    at_most = positive_or(
-        jnp.minimum(1 / share, problem.upper - problem.lower), jnp.inf
-    )
+    largest, even = positive_or(largest, 1.0), 1 / share
+    guess = jnp.clip(_LEAST_SHARE * even, jnp.minimum(largest, 1), largest)
+    at_most = positive_or(jnp.minimum(even, problem.upper - problem.lower), jnp.inf)
     return jnp.maximum(x, jnp.minimum(guess, at_most))
 
 
-def initial_scales(
+def first_sizes(
     problem: Problem, point: Point, automatic: bool
-) -> tuple[Scales, Float[Array, " n"]]:
-    """The scales, and the length of a first step that would suit each variable."""
-    reach = _typical_sizes(problem, point) if automatic else jnp.ones_like(point.x)
-    rows, objective = point.jacobian.abs_mv(reach), max_abs(point.gradient * reach)
-    extent = jnp.maximum(jnp.max(reach), 1)
-    # A distant start says nothing about the size of the answer, so it sets no floor.
-    return Scales(jnp.minimum(reach, 1), rows, objective, extent), reach
+) -> tuple[Origin, Sizes]:
+    typical = _typical_sizes(problem, point) if automatic else jnp.ones_like(point.x)
+    sizes = Sizes.of(point, _floored(point.x, typical))
+    return Origin(point.x, typical, sizes.constraints, sizes.objective), sizes

@@ -2,19 +2,20 @@
 
 from typing import Any
 
-from .._common.config import SLSQPConfig
+from .._common.config import LBFGSConfig, SLSQPConfig
 from .._globalisation.arc import ArcSearch
 from .._globalisation.l1 import L1Merit
 from .._hessian.base import AbstractHessian
 from .._hessian.bfgs import DenseBFGS
 from .._hessian.lbfgs import LBFGS
 from .._problem.problem import Problem
-from .._qp.elastic.krylov import choose_krylov
+from .._qp.base import AbstractQPSolver
 from .._qp.elastic.solver import ElasticQP
-from .._sqp.iteration import Method
+from .._sqp.iteration import SQPIteration
 from .._sqp.kraft import KraftSupervisor
 from .._sqp.optimality import KKTTest
-from .._sqp.recording import Monitor
+from .._sqp.progress import Patience
+from .._sqp.recording import Recorder
 from .._sqp.safeguards import Safeguards
 from .._sqp.supervisor import AbstractSupervisor
 from .._sqp.termination import KraftTermination, OpenSQPTermination, ScaledKKTTest
@@ -22,54 +23,76 @@ from .memory import check_memory
 
 # Up to this many variables a dense model is cheap, and it forgets nothing.
 _DENSE_LIMIT = 150
+# A step costs n times the square of the L-BFGS pairs kept, so long vectors get fewer:
+# as many as have this many entries in all, within these limits.
+_PAIR_ENTRIES, _LEAST_PAIRS, _MOST_PAIRS = 200_000, 4, 10
 # The step limit of `optimistix.minimise`, unless it is told otherwise.
 _USUAL_STEPS = 256
 
 
-def assemble(solver: Any, problem: Problem) -> Method:
-    """The method that `solver`, an `SLSQP`, stands for on `problem`."""
-    config, elastic = solver.config, solver.qp_solver is None
-    hessian = solver.hessian or _default_hessian(config, problem.layout.size, elastic)
-    krylov = choose_krylov(solver.inner_solver, config)
-    check_memory(problem, hessian, elastic, krylov, config.memory_limit)
+def assemble(solver: Any, problem: Problem) -> SQPIteration:
+    """The iteration that `solver`, an `SLSQP`, stands for on `problem`."""
+    config, n = solver.config, problem.layout.size
+    qp_solver = solver.qp_solver or _default_qp_solver(solver)
+    hessian = solver.hessian or _default_hessian(config.lbfgs, n, qp_solver.dense)
+    check_memory(problem, hessian, qp_solver, config.memory_limit)
     search = ArcSearch(config.line_search.max_steps, config.line_search.armijo_c1)
-    test, supervisor = _termination(solver.termination, config, elastic)
+    supervisor = _supervisor(solver.termination, config, qp_solver)
     # Kraft's rule stops without a last look at the multipliers.
     refits = isinstance(supervisor, KraftSupervisor)
     steps = config.tolerance.max_steps or _USUAL_STEPS
     history = steps if solver.history is True else int(solver.history)
-    return Method(
-        config,
+    return SQPIteration(
         hessian,
-        solver.qp_solver or ElasticQP(config, krylov),
+        qp_solver,
         solver.merit or L1Merit(),
         solver.line_search or search,
-        test,
-        refits or config.adaptive_cg.use_inexact_stationarity,
         supervisor,
-        Monitor(solver.verbose, history, config.tolerance.rtol),
+        Recorder(solver.verbose, history, KKTTest(solver.rtol, solver.atol)),
+        config.tolerance,
+        config.lpeca,
+        config.scaling,
+        refits or config.adaptive_cg.use_inexact_stationarity,
     )
 
 
-def _default_hessian(config: SLSQPConfig, n: int, elastic: bool) -> AbstractHessian:
-    """Any QP solver but the elastic one is taken to be dense."""
-    settings = dict(vars(config.lbfgs))
+def _default_qp_solver(solver: Any) -> ElasticQP:
+    config = solver.config
+    return ElasticQP(
+        config.qp,
+        solver.inner_solver,
+        config.preconditioner,
+        config.adaptive_cg.enabled,
+        expand=config.lpeca.method != "lpeca",
+    )
+
+
+def _default_hessian(config: LBFGSConfig, n: int, dense: bool) -> AbstractHessian:
+    settings = dict(vars(config))
     memory = settings.pop("memory")
-    if memory is None and (n <= _DENSE_LIMIT or not elastic):
+    if memory is None and (n <= _DENSE_LIMIT or dense):
         return DenseBFGS(**settings)
-    # A step costs n times the square of the pairs kept, so long vectors get fewer.
-    return LBFGS(memory=memory or min(max(200_000 // n, 4), 10), **settings)
+    pairs = min(max(_PAIR_ENTRIES // n, _LEAST_PAIRS), _MOST_PAIRS)
+    return LBFGS(memory=memory or pairs, **settings)
 
 
-def _termination(
-    rule: Any, config: SLSQPConfig, elastic: bool
-) -> tuple[KKTTest, AbstractSupervisor]:
+def _supervisor(
+    rule: Any, config: SLSQPConfig, qp_solver: AbstractQPSolver
+) -> AbstractSupervisor:
     rtol, atol = config.tolerance.rtol, config.tolerance.atol
-    safeguards = Safeguards(config, restores=elastic)
     match rule:
         case KraftTermination(ftol=ftol):
-            return KKTTest(rtol, atol), KraftSupervisor(atol if ftol is None else ftol)
+            return KraftSupervisor(KKTTest(rtol, atol), atol if ftol is None else ftol)
         case OpenSQPTermination():
-            return ScaledKKTTest(rtol, atol), safeguards
+            test = ScaledKKTTest(rtol, atol)
         case _:
-            return rule or KKTTest(rtol, atol), safeguards
+            test = rule or KKTTest(rtol, atol)
+    return Safeguards(
+        test,
+        Patience.of(config),
+        config.proximal,
+        least_proximal=atol,
+        elastic=qp_solver.elastic,
+        nonmonotone=isinstance(qp_solver, ElasticQP) and qp_solver.config.use_exact_hvp,
+        scaling=config.scaling,
+    )

@@ -1,11 +1,15 @@
 """Refusing a problem that is too large, before anything is allocated."""
 
+import math
+
 from .._hessian.base import AbstractHessian
 from .._hessian.lbfgs import LBFGS
-from .._kkt.direct import DirectSolver, is_tall
+from .._kkt.direct import DirectSolver, choose_factorisation
 from .._kkt.krylov.projected_cg import HRInexactSTCG, ProjectedCGCraig
 from .._kkt.system import AbstractInnerSolver
 from .._problem.problem import Problem
+from .._qp.base import AbstractQPSolver
+from .._qp.elastic.solver import ElasticQP
 
 # An array lives beside a weighted copy and the trial point's version of itself.
 _COPIES = 3
@@ -21,21 +25,21 @@ def _forms_gram(inner: AbstractInnerSolver | None) -> bool:
 def check_memory(
     problem: Problem,
     hessian: AbstractHessian,
-    elastic: bool,
-    krylov: AbstractInnerSolver | None,
+    qp_solver: AbstractQPSolver,
     limit: float,
 ) -> None:
-    """Any QP solver but the `elastic` one is taken to make rows of the bounds. The
-    elastic one keeps its direct solve for the fallback, whatever `krylov` is."""
-    memory = hessian.memory if isinstance(hessian, LBFGS) else None
-    n, m, pairs = problem.layout.size, problem.m, 2 * (memory or 0)
-    if not elastic:
-        side = 2 * n
-    elif is_tall(n, m):
-        side = max(2 * n + 8, m if _forms_gram(krylov) else 0)
+    """A dense QP solver is taken to make rows of the bounds. The elastic one keeps its
+    factorisation for the fallback, whatever its Krylov solver is."""
+    n, m = problem.layout.size, problem.m
+    rank = 2 * hessian.memory if isinstance(hessian, LBFGS) else 0
+    if qp_solver.dense:
+        system = (2 * n) ** 2
     else:
-        side = m + (n if memory is None else pairs)
-    entries = (m + pairs) * n + side**2
+        system = choose_factorisation(n, m, low_rank=rank > 0).entries(n, m, rank)
+    krylov = qp_solver.krylov if isinstance(qp_solver, ElasticQP) else None
+    if krylov is not None and _forms_gram(krylov.solver):
+        system = max(system, m**2)
+    entries, side = (m + rank) * n + system, math.isqrt(system)
     size = _COPIES * entries * problem.lower.dtype.itemsize
     if size > limit:
         raise ValueError(

@@ -269,13 +269,13 @@ class SLSQP(optx.AbstractMinimiser):
     ) -> tuple[PyTree, PyTree, dict[str, Any]]:
         """The solution, or after a failure the best point seen, with its figures."""
         problem = make_problem(self, fn, y, args, read_options(options).autodiff_mode)
-        best = state.progress.best
+        best = state.best
         # The driver has reasons of its own to stop, such as its step limit.
         ours = state.done & (coarsen(state.result) == result)
         code = RESULTS.where(ours, state.result, RESULTS.promote(result))
-        method = assemble(self, problem)
-        method.monitor.close(state, code)
-        stats = make_stats(problem, state, code, method.test)
+        iteration = assemble(self, problem)
+        iteration.recorder.close(state, code)
+        stats = make_stats(problem, state, code, iteration.test)
         return problem.layout.restore(best.x), best.aux, stats
 
 

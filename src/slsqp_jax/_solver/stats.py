@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .._common.arrays import Scalar
 from .._common.results import RESULTS, Result
-from .._problem.problem import Problem
+from .._problem.problem import INFINITE_SLACK, Problem
 from .._sqp.optimality import KKTTest
 from .._sqp.state import SLSQPState
 
@@ -32,22 +32,24 @@ def optimum_stats(
 def make_stats(
     problem: Problem, state: SLSQPState, code: Result, test: KKTTest
 ) -> dict[str, Any]:
-    best, counters = state.progress.best, state.counters
+    best, counters = state.best, state.counters
     residuals = best.residuals
     bounds = residuals.bound_multipliers
     lower, upper = jnp.maximum(bounds, 0), jnp.maximum(-bounds, 0)
     rtol, atol = (jnp.asarray(tol, best.x.dtype) for tol in test.tolerances(best.x))
+    ineq = best.c[problem.m_eq :]
+    ineq = jnp.where(ineq == INFINITE_SLACK, jnp.inf, ineq)
     supplied = problem.objective.grad_fn, problem.eq.jac_fn, problem.ineq.jac_fn
     history = {} if state.history is None else {"history": state.history.columns()}
     return history | {
         "slsqp_result": code,
         **optimum_stats(problem, best.f, residuals.multipliers, lower, upper),
         "constraints_eq": problem.eq.rows.split(best.c[: problem.m_eq]),
-        "constraints_ineq": problem.ineq.rows.split(best.c[problem.m_eq :]),
+        "constraints_ineq": problem.ineq.rows.split(ineq),
         "stationarity": residuals.stationarity,
         "feasibility": residuals.feasibility,
         "complementarity": residuals.complementarity,
-        "stationarity_tolerance": residuals.tolerance,
+        "stationarity_tolerance": rtol * residuals.slope,
         "feasibility_tolerance": atol,
         "tolerance_floored": (rtol > test.rtol) | (atol > test.atol),
         "derivatives_supplied": jnp.array(any(fn is not None for fn in supplied)),

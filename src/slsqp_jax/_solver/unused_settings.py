@@ -10,11 +10,13 @@ from typing import Any
 from .._common.config import SLSQPConfig
 from .._kkt.direct import DirectSolver
 from .._kkt.krylov.saddle_point import MinresQLPSolver
+from .._qp.elastic.solver import ElasticQP
 from .._sqp.termination import KraftTermination
 
 # A warning points at the first frame outside these packages.
 _LIBRARIES = ("slsqp_jax", "equinox", "optimistix", "jax", "jaxtyping", "beartype")
 _CG_SETTINGS = ("max_cg_iter", "cg_tol", "cg_regularization")
+_PATIENCES = ("failure_patience", "zero_step_patience")
 
 
 def warn_unused(name: str, reason: str) -> None:
@@ -93,6 +95,10 @@ def warn_about_settings(solver: Any) -> None:
         unused |= _unread_by(inner, config)
         for name, reason in _overridden(inner, config):
             warn_unused(f"inner_solver.{name}", reason)
+    if isinstance(solver.qp_solver, ElasticQP):
+        for name in _changed(solver.qp_solver.config, *_PATIENCES):
+            if getattr(solver.qp_solver.config, name) != getattr(config.qp, name):
+                warn_unused(f"qp_solver.config.{name}", "there. Set it in `config.qp`")
     refits = isinstance(solver.termination, KraftTermination)
     if refits and config.adaptive_cg.use_inexact_stationarity:
         unused["adaptive_cg.use_inexact_stationarity"] = (

@@ -86,6 +86,10 @@ def check_parts(solver: Any) -> None:
     for argument, setting, value in changed_settings(solver.config):
         part = getattr(solver, argument)
         keeps_default = part is None or isinstance(part, OpenSQPTermination | KKTTest)
+        # These two groups act through the subproblem, and are not the solver's own.
+        keeps_default |= setting.startswith(("lpeca.", "proximal.")) and getattr(
+            part, "elastic", False
+        )
         if not keeps_default and getattr(part, setting.split(".")[1], None) != value:
             raise ValueError(
                 f"`config.{setting}` would be ignored: it configures the default "

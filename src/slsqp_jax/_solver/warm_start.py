@@ -9,9 +9,9 @@ from jaxtyping import PyTree
 
 from .._common.arrays import Flag, select
 from .._common.results import RESULTS
+from .._kkt.system import PrimalDual
 from .._problem.autodiff import Mode
 from .._problem.problem import Problem
-from .._qp.elastic.problem import Pair
 from .._sqp.state import SLSQPState
 
 
@@ -52,16 +52,28 @@ def blank_like(shapes: SLSQPState) -> SLSQPState:
 def warm_start(problem: Problem, cold: SLSQPState, earlier: SLSQPState) -> SLSQPState:
     """`cold`, with the multipliers, working set and curvature of `earlier`.
 
-    The scales stay those of `cold`, so the optimality test is that of a cold start.
+    The sizes stay those of `cold`, so the optimality test is that of a cold start.
     """
     _check_fit(cold, earlier)
-    multipliers, working_set, hessian = select(
-        _is_sound(earlier) & ~cold.restoration.active,
-        (earlier.multipliers, _unrelaxed(problem, earlier), earlier.hessian),
-        (cold.multipliers, cold.working_set, cold.hessian),
+    warm = _is_sound(earlier) & cold.supervision.optimising
+    # A model that was about to be reset is reset here too.
+    multipliers, working_set, hessian, reset = select(
+        warm,
+        (
+            earlier.multipliers,
+            _unrelaxed(problem, earlier),
+            earlier.hessian,
+            earlier.reset,
+        ),
+        (cold.multipliers, cold.working_set, cold.hessian, cold.reset),
     )
     return dataclasses.replace(
-        cold, multipliers=multipliers, working_set=working_set, hessian=hessian
+        cold,
+        multipliers=multipliers,
+        working_set=working_set,
+        hessian=hessian,
+        reset=reset,
+        supervision=cold.supervision.warmed(warm),
     )
 
 
@@ -73,13 +85,13 @@ def _is_sound(state: SLSQPState) -> Flag:
     )
     reused = jax.tree.leaves((state.multipliers, state.hessian))
     finite = jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in reused])
-    return jnp.all(finite) & healthy & ~state.restoration.active
+    return jnp.all(finite) & healthy & state.supervision.optimising
 
 
-def _unrelaxed(problem: Problem, state: SLSQPState) -> Pair:
+def _unrelaxed(problem: Problem, state: SLSQPState) -> PrimalDual:
     """The working set, with the rows that were relaxed made active again."""
     side, rows = state.working_set
-    return Pair(side, jnp.where((rows < 0) & ~problem.is_equality, rows, 0))
+    return PrimalDual(side, jnp.where((rows < 0) & ~problem.is_equality, rows, 0))
 
 
 def _describe(state: SLSQPState) -> str:

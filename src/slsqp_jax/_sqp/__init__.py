@@ -1,8 +1,8 @@
 """The method: sequential quadratic programming. Start reading here.
 
-Read `iteration`, which is the algorithm, and the `state` and `progress` that it
-carries. Then follow one step: `subproblem`, `optimality`, and the `supervisor` that
-decides what comes next. The default one is `safeguards`, with `restoration` and
-`stabilisation`. `kraft` and `termination` serve the presets, and `recording` only
-observes.
+Read `iteration`, which is the algorithm, and the `state` that it carries. Then follow
+one step: its `phase`, `subproblem` and `optimality` test, and the `supervisor` that
+decides what comes next. The default one is `safeguards`. It keeps the `progress` of the
+steps, and calls on `confirmation`, `restoration` and `stabilisation`. `kraft` and
+`termination` serve the presets, and `recording` only observes.
 """

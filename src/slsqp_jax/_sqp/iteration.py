@@ -1,193 +1,239 @@
 """The SQP iteration, on the flattened problem."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import Flag, max_abs, positive_or, select
-from .._common.config import SLSQPConfig
+from .._common.arrays import Flag, max_abs, select
+from .._common.config import LPECAConfig, ToleranceConfig
 from .._common.results import RESULTS, Result, first_of
 from .._globalisation.line import AbstractLineSearch, Line
 from .._globalisation.merit import AbstractMerit
-from .._globalisation.merit_function import MeritFunction
 from .._hessian.base import AbstractHessian, Secant, model_of
+from .._linalg.matrices import AbstractExplicit
 from .._monitor.counters import Counters
-from .._problem.problem import Point, Problem
-from .._problem.scaling import Sizes, initial_scales
-from .._qp.base import AbstractQPSolver
-from .._qp.elastic.problem import Pair
-from .optimality import KKTTest, Verdict
-from .progress import Progress
-from .recording import Monitor
-from .restoration import Restoration
-from .stabilisation import Stabilisation
-from .state import SLSQPState
-from .subproblem import Proposal, propose
+from .._problem.problem import Problem
+from .._problem.scaling import first_sizes
+from .._problem.start import first_point
+from .._qp.base import AbstractQPSolver, solve_completely
+from .._qp.elastic.prediction import starting_set
+from .._qp.working_set import working_set_of
+from .optimality import KKTTest, Optimality, Sensitivity
+from .phase import Phase
+from .recording import Recorder
+from .state import KEEP, RESTART, SOFTEN, Candidate, SLSQPState
+from .subproblem import (
+    direction_of,
+    first_diagonal,
+    formulate,
+    next_penalty_growths,
+    refitted_multipliers,
+)
 from .supervisor import AbstractSupervisor, Decision, Step
 
+# A step extended this many times has found a valley far flatter than the model. The
+# short steps that follow, for this many, may only be returning to its floor.
+_EXTENDED, _WARY_STEPS = 100, 3
 
-class Method(eqx.Module):
+
+class SQPIteration(eqx.Module):
     """The parts of the solver, and the order in which they act. If `refits`, the test
     fits its own multipliers to each new point."""
 
-    config: SLSQPConfig = eqx.field(static=True)
     hessian: AbstractHessian
     qp_solver: AbstractQPSolver
     merit: AbstractMerit
     line_search: AbstractLineSearch
-    test: KKTTest
-    refits: bool = eqx.field(static=True)
     supervisor: AbstractSupervisor
-    monitor: Monitor
+    recorder: Recorder
+    limits: ToleranceConfig = eqx.field(static=True)
+    lpeca: LPECAConfig = eqx.field(static=True)
+    scaling: bool = eqx.field(static=True)
+    refits: bool = eqx.field(static=True)
+
+    @property
+    def test(self) -> KKTTest:
+        return self.supervisor.test
 
     def step(self, problem: Problem, state: SLSQPState) -> SLSQPState:
-        start, restoring = state.point, state.restoration.active
+        start, phase = state.point, self.supervisor.phase(problem, state)
 
         # Subproblem.
-        model = model_of(self.hessian, state.hessian, start.x)
-        proposal = propose(self.config, self.qp_solver, problem, state, model)
-        direction = self.supervisor.review(problem, state, proposal)
+        hessian, model = self._model(problem, state, phase)
+        guess, prediction = starting_set(
+            self.lpeca,
+            problem,
+            start,
+            state.multipliers,
+            state.working_set,
+            state.steps,
+        )
+        qp = formulate(problem, state, model, guess, phase, self.limits.atol)
+        solution = solve_completely(self.qp_solver, qp)
+        move = self.supervisor.review(problem, state, solution)
+        direction = direction_of(problem, state, qp, solution, move)
 
         # Line search.
         weights = self.merit.update(state.merit, direction)
-        squares = state.restoration.weights
-        merit = MeritFunction(self.merit, weights, direction, restoring, squares)
-        line = Line.of(problem, merit, state.progress.credit, self.test.value_noise)
+        merit = phase.merit(self.merit, weights, direction)
+        noise = self.test.merit_noise(state.sensitivity, start.x)
+        line = Line.of(problem, merit, phase.allowance, noise)
         search = self.line_search.search(line)
-        point, s = search.point, search.point.x - start.x
 
-        # Update.
-        multipliers = self.merit.multipliers(direction, search.alpha)
-        multipliers = jnp.where(restoring, 0, multipliers)
-        y = problem.gradient_change(start, point, multipliers)
-        secant = Secant(s, y, model.mv(s))
-        hessian, skipped = self.hessian.update(state.hessian, secant)
+        # Hessian update.
+        multipliers = phase.multipliers(self.merit.multipliers(direction, search.alpha))
+        s = search.point.x - start.x
+        y = problem.gradient_change(start, search.point, multipliers)
+        learns = phase.learns & ~move.probe
+        pair = jnp.where(learns, s, 0)
+        hessian, skipped = self.hessian.update(hessian, Secant(pair, y, model.mv(pair)))
+        length = max_abs(s / state.sizes.x)
+        secant = Secant(s, y, model.mv(pair))
+        step = Step(qp, solution, move, line, search, secant, length, skipped & learns)
 
-        # Test.
-        sizes = state.scales.at(point)
-        verdict = self._judge(problem, state, proposal, point, sizes)
-        step = Step(proposal, line, search, secant, jnp.asarray(skipped), verdict)
+        # Optimality test.
+        state, optimality = self._advance(problem, state, phase, step)
         state = dataclasses.replace(
-            state,
-            point=point,
-            sizes=sizes,
-            error=verdict.error,
-            multipliers=multipliers,
-            working_set=proposal.details.working_set,
-            hessian=hessian,
-            merit=weights,
-            steps=state.steps + 1,
+            state, multipliers=multipliers, hessian=hessian, merit=weights
         )
-        decision = self.supervisor.decide(problem, state, step)
-        state = self.monitor.record(problem, state, step, decision)
-        return self._obey(problem, state, decision)
+        decision = self.supervisor.decide(problem, state, step, optimality)
+        state = self.recorder.record(
+            problem, state, step, optimality, decision, prediction
+        )
+        return self._apply(state, decision)
 
     def init(self, problem: Problem, x: Float[Array, " n"]) -> SLSQPState:
-        point = problem.evaluate(problem.project(x))
-        scales, reach = initial_scales(problem, point, self.config.scaling)
-        sizes, zeros = scales.at(point), jnp.zeros_like(point.c)
-        verdict = self.test.judge(problem, point, scales, sizes, zeros, None)
-        # With no objective to speak of, the problem is one of least squares.
-        equations = (
-            ~verdict.feasible & (sizes.objective == 0) & self.supervisor.restores
-        )
-        scaled, no = self.config.scaling, jnp.array(False)
-        restoration = Restoration.at(problem, point, sizes, scaled, equations, no)
+        point, finite = first_point(problem, x)
+        origin, sizes = first_sizes(problem, point, self.scaling)
+        zeros, unknown = jnp.zeros_like(point.c), Sensitivity.unknown(x)
+        optimality = self.test.check(problem, point, origin, sizes, zeros, unknown, 0.0)
         done, result = first_of(
             (jnp.any(problem.lower > problem.upper), RESULTS.infeasible),
-            (~point.is_finite(), RESULTS.nonfinite),
-            (
-                verdict.optimal & (self.config.tolerance.min_steps == 0),
-                RESULTS.successful,
-            ),
+            (~finite, RESULTS.nonfinite),
+            (optimality.optimal & (self.limits.min_steps == 0), RESULTS.successful),
         )
-        # Equalities, violated rows and bounds that are pressed on start active.
-        pressed = jnp.sign(verdict.residuals.bound_multipliers).astype(jnp.int8)
-        slack = ((point.c > 0) & ~problem.is_equality).astype(jnp.int8)
-        working_set = Pair(-pressed, -slack)
+        # Equalities, violated inequalities and bounds that are pressed on start active.
+        held = optimality.residuals.bound_multipliers
+        inactive = (point.c > 0) & ~problem.is_equality
+        working_set = working_set_of(held > 0, held < 0, inactive)
+        zero = jnp.zeros((), jnp.int32)
         return SLSQPState(
             point=point,
             sizes=sizes,
-            error=verdict.error,
             multipliers=zeros,
+            sensitivity=unknown,
+            last_step=jnp.full_like(point.f, jnp.inf),
+            error=optimality.error,
             working_set=working_set,
-            hessian=self.hessian.init(
-                self._fresh(problem, point, sizes, reach, restoration)
-            ),
+            relaxed_steps=zero,
+            penalty_growths=zero,
+            extended=zero,
+            hessian=self.hessian.init(jnp.ones_like(x)),
+            reset=zero + RESTART,
             merit=self.merit.init(point.c),
-            restoration=restoration,
-            stabilisation=Stabilisation(jnp.zeros((), jnp.int32)),
-            progress=Progress.start(point, verdict),
-            scales=scales,
+            supervision=self.supervisor.init(problem, point.c, sizes, optimality),
+            origin=origin,
+            best=Candidate.of(point, optimality.residuals),
             counters=Counters.start(x.dtype),
-            history=self.monitor.start(point, verdict, working_set),
-            steps=jnp.zeros((), jnp.int32),
+            history=self.recorder.start(point, optimality, working_set),
+            steps=zero,
             done=done,
             result=_while_running(done, result),
             m_eq=problem.m_eq,
         )
 
-    def _judge(
-        self,
-        problem: Problem,
-        before: SLSQPState,
-        proposal: Proposal,
-        point: Point,
-        sizes: Sizes,
-    ) -> Verdict:
-        multipliers = proposal.direction.multipliers
-        if self.refits:
-            multipliers = proposal.refitted_multipliers(point)
-        multipliers = jnp.where(before.restoration.active, 0, multipliers)
-        moved = max_abs((point.x - before.point.x) / sizes.x)
-        return self.test.judge(problem, point, before.scales, sizes, multipliers, moved)
+    def _model(
+        self, problem: Problem, state: SLSQPState, phase: Phase
+    ) -> tuple[Any, AbstractExplicit]:
+        """The Hessian model's state after any reset, and the matrix for this step."""
+        hessian = self.hessian
+        if hessian.starts_at_identity:
+            fresh = jnp.ones_like(state.point.x)
+        else:
+            fresh = first_diagonal(problem, state)
+        kept = hessian.soften(state.hessian, state.reset == SOFTEN)
+        kept = hessian.restart(kept, state.reset == RESTART, fresh)
+        used = hessian.restart(kept, phase.fresh_model, phase.diagonal(fresh))
+        return kept, model_of(hessian, used, state.point, state.multipliers)
 
-    def _obey(
-        self, problem: Problem, state: SLSQPState, decision: Decision
-    ) -> SLSQPState:
+    def _advance(
+        self, problem: Problem, state: SLSQPState, phase: Phase, step: Step
+    ) -> tuple[SLSQPState, Optimality]:
+        """Move to the point that `step` reached, and test it."""
+        solution, line, point = step.solution, step.line, step.search.point
+        point, length = select(step.move.probe, (state.point, 0), (point, step.length))
+        sizes = state.origin.sizes_at(point)
+
+        # A variable that enters only linearly shows its sensitivity in the multipliers.
+        # Their first change after a long step only corrects the error that it left.
+        dual = point.jacobian.rmv(solution.multipliers - state.multipliers)
+        proposed = max_abs(solution.d / state.sizes.x)
+        change = jnp.abs(step.secant.y) + jnp.where(
+            (state.last_step <= self.test.short_step(dual))
+            & ((step.secant.y == 0) | (point.gradient == 0)),
+            jnp.abs(dual),
+            0,
+        )
+        value = line.merit.value(point.f, point.c, step.search.alpha)
+        flat = jnp.abs(value - line.value) <= line.noise
+        nearby = self.supervisor.keeps_sensitivity(state)
+        sensitivity = self.test.measure(
+            state.sensitivity, change, step.length, flat, nearby
+        )
+
+        # A step that gave up some constraints says nothing of the distance to them.
+        exact = solution.converged & ~solution.relaxed
+        extended = jnp.where(
+            step.search.alpha > _EXTENDED, _WARY_STEPS, state.extended - 1
+        )
+        distance = jnp.where(
+            exact & (extended <= 0), jnp.maximum(proposed, length), jnp.inf
+        )
+        multipliers = solution.multipliers
+        if self.refits:
+            multipliers = refitted_multipliers(step.qp, solution, point)
+        multipliers = phase.multipliers(multipliers)
+        optimality = self.test.check(
+            problem, point, state.origin, sizes, multipliers, sensitivity, distance
+        )
+        return dataclasses.replace(
+            state,
+            point=point,
+            sizes=sizes,
+            sensitivity=sensitivity,
+            last_step=step.length,
+            extended=jnp.maximum(extended, 0),
+            error=optimality.error,
+            working_set=solution.working_set,
+            relaxed_steps=jnp.where(solution.relaxed, state.relaxed_steps + 1, 0),
+            penalty_growths=next_penalty_growths(problem, state, solution, point),
+            steps=state.steps + 1,
+        ), optimality
+
+    def _apply(self, state: SLSQPState, decision: Decision) -> SLSQPState:
         """Reset the parts and stop as the supervisor asks, within the step limits."""
-        point, sizes, limits = state.point, state.sizes, self.config.tolerance
-        hessian = self.hessian.restart(
-            self.hessian.soften(state.hessian, decision.soften),
-            decision.restart,
-            self._fresh(problem, point, sizes, sizes.x, decision.restoration),
-        )
-        too_soon = (decision.code == RESULTS.successful) & (
-            state.steps < limits.min_steps
-        )
+        limits, succeeded = self.limits, decision.code == RESULTS.successful
+        too_soon = succeeded & (state.steps < limits.min_steps)
         too_late = limits.max_steps is not None and state.steps >= limits.max_steps
         done, code = first_of(
             (decision.stop & ~too_soon, decision.code),
             (jnp.asarray(too_late), RESULTS.nonlinear_max_steps_reached),
         )
+        # A penalty left huge by earlier multipliers may be why the model was reset.
+        reset = (decision.reset != KEEP) & self.supervisor.resets_merit
         return dataclasses.replace(
             state,
-            multipliers=jnp.where(decision.new_multipliers, 0, state.multipliers),
-            hessian=hessian,
-            merit=select(decision.new_merit, self.merit.init(point.c), state.merit),
-            restoration=decision.restoration,
-            stabilisation=decision.stabilisation,
-            progress=decision.progress,
+            multipliers=decision.multipliers,
+            reset=decision.reset,
+            merit=select(reset, self.merit.init(state.point.c), state.merit),
+            supervision=decision.state,
+            best=decision.best,
             done=done,
             result=_while_running(done, code),
         )
-
-    def _fresh(
-        self,
-        problem: Problem,
-        point: Point,
-        sizes: Sizes,
-        reach: Float[Array, " n"],
-        restoration: Restoration,
-    ) -> Float[Array, " n"]:
-        """The diagonal of a Hessian model with no history, in either phase."""
-        # Its steepest-descent step moves no variable beyond its reach.
-        scaled = positive_or(max_abs(point.gradient * reach), 1.0) / reach**2
-        first = jnp.ones_like(reach) if self.hessian.starts_at_identity else scaled
-        damping = restoration.curvature(problem, point, sizes)
-        return jnp.where(restoration.active, damping, first)
 
 
 def _while_running(done: Flag, code: Result) -> Result:

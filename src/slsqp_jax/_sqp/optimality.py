@@ -1,8 +1,10 @@
 """The optimality test: the only source of `successful`.
 
-Each residual must be small in the caller's units, which is what was asked for, and also
-small beside the problem's own sizes, so that tiny units cannot pass it. Only rounding
-error excuses it from either.
+Every variable and constraint is judged by its own terms, at or beside the point in
+question. Each residual must be small in the caller's units, which is what was asked
+for, and small in the problem's own, so that tiny units cannot pass. A small residual
+can still hide a long way to go, so the step must be short too. `docs/results.md` states
+the rules.
 """
 
 from typing import Any
@@ -11,75 +13,81 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import (
-    Flag,
-    Scalar,
-    epsilon,
-    max_abs,
-    only_if,
-    positive_or,
-    scatter,
-)
+from .._common.arrays import Flag, Scalar, epsilon, positive_or, reduce_together
 from .._problem.problem import Point, Problem
-from .._problem.scaling import Scales, Sizes
+from .._problem.residuals import Residuals, residuals_at
+from .._problem.scaling import Origin, Sizes
+
+# The least `rtol` and `atol`, in eps. A residual sums many rounded terms, and each is
+# computed from a rounded x.
+LEAST_RTOL, LEAST_ATOL = 128, 8
+# The rounding error of a constraint and of a gradient, in eps of the terms they sum.
+VALUE_ROUNDING, GRADIENT_ROUNDING = 4, 8
+# A variable this many eps from a bound is on it: x + (bound - x) can miss by a few.
+ON_BOUND = 16
+# A step is short below `rtol` to this power. The error that a quasi-Newton step leaves
+# is about the 3/2 power of its length.
+_SHORT_POWER = 2 / 3
+# However short a step, the residual must be this many times below the change that the
+# step made in it. At a kink, or along the floor of a valley, it is not.
+CONTRACTION = 10
 
 
-class Residuals(eqx.Module):
-    """Sign-correct multipliers, zero on whatever is inactive, and the max norms of the
-    KKT residuals they leave. A bound's multiplier is positive at a lower bound."""
+class Sensitivity(eqx.Module):
+    """How each entry of the Lagrangian's gradient has changed over the latest short
+    steps. The Hessian model would not do, as it remembers a steep start.
 
-    multipliers: Float[Array, " m"]
-    bound_multipliers: Float[Array, " n"]
-    stationarity: Scalar
-    feasibility: Scalar
-    complementarity: Scalar
-    # What stationarity and complementarity may be, in the caller's units.
-    tolerance: Scalar
+    - `tolerance`: its change under a relative move of `rtol`.
+    - `jump`: its change under one of sqrt(eps). Over less, a change is mostly noise.
+    - `flat`: as `tolerance`, from steps that were long but left the merit unchanged.
+    """
+
+    rows: Float[Array, "3 n"]
+
+    @classmethod
+    def unknown(cls, x: Float[Array, " n"]) -> "Sensitivity":
+        return cls(jnp.zeros((3, x.size), x.dtype))
+
+    @property
+    def tolerance(self) -> Float[Array, " n"]:
+        return self.rows[0]
+
+    @property
+    def jump(self) -> Float[Array, " n"]:
+        return self.rows[1]
+
+    @property
+    def flat(self) -> Float[Array, " n"]:
+        return self.rows[2]
+
+    @property
+    def rounding(self) -> Float[Array, " n"]:
+        """The change that the rounding of x could make."""
+        return GRADIENT_ROUNDING * epsilon(self.rows) ** 0.5 * self.jump
 
 
-class Verdict(eqx.Module):
+class Optimality(eqx.Module):
     """What the test found at one point.
 
+    - `residual`: the Lagrangian's gradient, less the multipliers of the bounds.
     - `optimal`: the whole test is met.
-    - `acceptable`: it is met with the slope at the start in place of the local
-        curvature, which a flat minimum lacks.
-    - `at_rounding`: it is met to within the change that rounding x would cause.
+    - `acceptable`: the residuals are within their tolerances or allowances, whatever
+        the step. That is a solution only if a second descent confirms it.
     - `error`: the largest residual relative to the start, for measuring progress.
-    - `probed`: whether the test took an extra gradient.
     """
 
     residuals: Residuals
+    residual: Float[Array, " n"]
     feasible: Flag
     optimal: Flag
     acceptable: Flag
-    at_rounding: Flag
     error: Scalar
-    probed: Flag
-
-    @property
-    def is_tolerable(self) -> Flag:
-        """Whether the point is a solution, should no more steps be taken."""
-        return self.optimal | self.acceptable | self.at_rounding
-
-
-def _sensitivity(
-    problem: Problem, point: Point, sizes: Sizes, multipliers: Array, gradient: Array
-) -> Float[Array, " n"]:
-    """How fast the Lagrangian's gradient changes with a relative move of x.
-
-    It is measured here, by one more gradient. The Hessian model would not do, as it
-    remembers the curvature of a steep start.
-    """
-    h = epsilon(point.x) ** 0.5
-    x = problem.inwards(point.x, h * sizes.x * scatter(point.x))
-    change = problem.lagrangian_gradient(x, multipliers) - gradient
-    return positive_or(jnp.abs(change) / h, 0.0)
 
 
 class KKTTest(eqx.Module):
     """The noises are the errors in a Lagrangian that is not exact: in each entry of its
-    gradient, which the residual is allowed, and in its value. Any field may be an
-    array, whose new values compile nothing."""
+    gradient, which adds to the allowance, and in its value. Any field may be an array,
+    whose new values compile nothing."""
 
     rtol: Any
     atol: Any
@@ -92,98 +100,108 @@ class KKTTest(eqx.Module):
         """`rtol` and `atol`, floored at what the dtype can deliver."""
         eps = epsilon(like)
         larger = jnp.maximum if eqx.is_array(self.rtol) else max
-        return larger(self.rtol, 128 * eps), larger(self.atol, 8 * eps)
+        return larger(self.rtol, LEAST_RTOL * eps), larger(self.atol, LEAST_ATOL * eps)
 
-    def row_tolerance(self, scales: Scales, sizes: Sizes) -> Float[Array, " m"]:
-        _, atol = self.tolerances(sizes.x)
-        own_size = jnp.minimum(jnp.maximum(sizes.rows, 1e-3 * scales.rows), 1)
-        return jnp.maximum(atol * own_size, 4 * epsilon(sizes.x) * sizes.terms)
+    def short_step(self, like: Float[Array, "..."]) -> Scalar | float:
+        """The relative length up to which a step is short."""
+        return self.tolerances(like)[0] ** _SHORT_POWER
 
-    def _residuals(
-        self, problem: Problem, point: Point, sizes: Sizes, multipliers: Array
-    ) -> tuple[Residuals, Float[Array, " n"]]:
-        """The residuals, and the Lagrangian's gradient before the bounds act on it."""
-        gradient = point.gradient - point.jacobian.rmv(multipliers)
-        gap = jnp.where(gradient > 0, point.x - problem.lower, problem.upper - point.x)
-        at_bound = gap <= 16 * epsilon(gap) * sizes.x
-        bound_multipliers = jnp.where(at_bound, gradient, 0)
-        complementarity = jnp.maximum(
-            max_abs(multipliers * point.c),
-            max_abs(jnp.where(at_bound, gradient * gap, 0)),
+    def measure(
+        self,
+        last: Sensitivity,
+        change: Float[Array, " n"],
+        length: Scalar,
+        flat: Flag,
+        nearby: Flag | bool = False,
+    ) -> Sensitivity:
+        """Take in a step of relative `length`, which made a `change` in the
+        Lagrangian's gradient, and none in the merit function if it was `flat`. A long
+        one voids the `last` measurements, unless it is known to stay `nearby`."""
+        (rtol, _), eps = self.tolerances(change), epsilon(change)
+        change, short = (
+            positive_or(jnp.abs(change), 0),
+            length <= self.short_step(change),
         )
-        crossed = jnp.max(problem.lower - problem.upper, initial=0.0)
-        return Residuals(
-            multipliers,
-            bound_multipliers,
-            max_abs(gradient - bound_multipliers),
-            jnp.maximum(max_abs(problem.breach(point.c)), crossed),
-            complementarity,
-            self.tolerances(gap)[0] * jnp.maximum(max_abs(point.gradient), 1),
-        ), gradient
+        tolerance = change * (rtol / jnp.maximum(length, CONTRACTION * rtol))
+        jump = change * (eps**0.5 / jnp.maximum(length, eps**0.5))
 
-    def judge(
+        def largest(old: Array, new: Array, counts: Flag, kept: Flag) -> Array:
+            return jnp.maximum(
+                jnp.where(kept | nearby, old, 0), jnp.where(counts, new, 0)
+            )
+
+        rows = (
+            largest(last.tolerance, tolerance, short, short),
+            largest(last.jump, jump, short, short | flat),
+            largest(
+                last.flat, jnp.minimum(tolerance, rtol), flat & ~short, short | flat
+            ),
+        )
+        return Sensitivity(jnp.stack(rows))
+
+    def merit_noise(self, sensitivity: Sensitivity, x: Float[Array, " n"]) -> Scalar:
+        """The error in f beside that of its value and its linear terms. A quadratic
+        that is written out cancels terms as large as its curvature times x^2."""
+        return self.value_noise + jnp.sum(sensitivity.rounding * jnp.abs(x))
+
+    def check(
         self,
         problem: Problem,
         point: Point,
-        scales: Scales,
+        origin: Origin,
         sizes: Sizes,
         multipliers: Float[Array, " m"],
-        moved: Scalar | None,
-    ) -> Verdict:
-        """Test `point`, reached by a step of relative length `moved` (`None` at the
-        start, which is not worth an extra gradient)."""
-        (rtol, _), eps = self.tolerances(point.x), epsilon(point.x)
-        allowed = self.row_tolerance(scales, sizes)
-        breach = jnp.abs(problem.breach(point.c))
-        feasible = jnp.all(breach <= allowed) & jnp.all(problem.lower <= problem.upper)
+        sensitivity: Sensitivity,
+        step: Scalar | float,
+    ) -> Optimality:
+        """Test `point`, to which a subproblem's `step` of that relative length led."""
+        (rtol, atol), eps = self.tolerances(point.x), epsilon(point.x)
+        violation = jnp.abs(problem.violation(point.c))
+        rounding = VALUE_ROUNDING * eps * sizes.terms
+        allowed = jnp.maximum(atol * jnp.minimum(sizes.constraints, 1), rounding)
+
         # Where the gradient vanishes, zero multipliers are exact.
         active = (point.c <= allowed) | problem.is_equality
         multipliers = jnp.where(active & (sizes.objective > 0), multipliers, 0)
-        residuals, gradient = self._residuals(problem, point, sizes, multipliers)
-        residual = jnp.abs(gradient - residuals.bound_multipliers)
-
-        asked = residuals.tolerance
-        slack = jnp.maximum(jnp.abs(point.c) - 4 * eps * sizes.terms, 0)
-        # Huge multipliers must loosen nothing: forces count up to 100 times f's slope.
-        most = 100 * jnp.maximum(sizes.objective, scales.objective)
-        tight = max_abs(multipliers * slack) <= jnp.minimum(asked, rtol * most)
-        ready = feasible & tight & point.is_finite()
-        terms = only_if(
-            ready,
-            lambda: jnp.abs(point.gradient) + point.jacobian.abs_rmv(multipliers),
-            jnp.zeros_like(residual),
+        residuals, residual = residuals_at(
+            problem,
+            point,
+            multipliers,
+            lambda gap: (gap <= ON_BOUND * eps * sizes.x).astype(gap.dtype),
         )
 
-        def stationary(sensitivity: Array, rounding: Array | float = 0.0) -> Flag:
-            size = jnp.minimum(terms, most / sizes.x) + sensitivity
-            # A variable that nothing depends on is judged beside the others.
-            own = rtol * size + 128 * eps * max_abs(size * sizes.x) / sizes.x
-            excused = rounding + self.gradient_noise
-            return jnp.all(residual <= jnp.maximum(jnp.minimum(asked, own), excused))
+        def asked(terms: Array) -> Array:
+            return rtol * jnp.clip(terms, 1, residuals.slope)
 
-        sensitivity, probed = jnp.zeros_like(residual), jnp.array(False)
-        as_asked = residuals.stationarity <= asked
-        if moved is not None:
-            probed = ready & ~stationary(sensitivity) & (as_asked | (moved <= eps**0.5))
-            sensitivity = only_if(
-                probed,
-                lambda: _sensitivity(problem, point, sizes, multipliers, gradient),
-                sensitivity,
+        slack = jnp.where(problem.is_equality, 0, jnp.abs(point.c) - rounding)
+        gaps = jnp.abs(multipliers) * slack
+        terms = jnp.abs(point.gradient) + point.jacobian.abs_rmv(multipliers)
+        noise, residual = GRADIENT_ROUNDING * eps * terms, jnp.abs(residual)
+        tolerance = jnp.minimum(asked(terms), noise + sensitivity.tolerance)
+        allowance = noise + sensitivity.rounding + self.gradient_noise
+        allowance = jnp.maximum(jnp.maximum(tolerance, sensitivity.flat), allowance)
+        slope, relative, ordered, within, complementary, stationary, nearly = (
+            reduce_together(
+                maxima=[
+                    residual * sizes.x,
+                    violation / positive_or(origin.constraints, 1.0),
+                ],
+                alls=[
+                    problem.lower <= problem.upper,
+                    violation <= allowed,
+                    gaps <= asked(jnp.abs(multipliers) * sizes.constraints),
+                    residual <= tolerance,
+                    residual <= allowance,
+                ],
             )
-        # A gradient any more sensitive than this marks a pole or a kink.
-        curvature = jnp.minimum(sensitivity, 2e12 * asked / rtol)
-        gain = max_abs(residual * sizes.x)
-        relative = gain / positive_or(scales.objective, 1.0)
-        # A steep start alone must not excuse a slope that would still change f.
-        spent = (gain <= rtol * jnp.abs(point.f)) | (relative <= 128 * eps)
-        return Verdict(
+        )
+        feasible = ordered & within
+        short = step <= self.short_step(point.x)
+        return Optimality(
             residuals,
+            residual,
             feasible,
-            optimal=ready & stationary(sensitivity),
-            acceptable=ready & as_asked & (relative <= rtol) & spent,
-            at_rounding=ready & stationary(sensitivity, 8 * eps * curvature),
-            error=jnp.maximum(
-                relative, max_abs(breach / positive_or(scales.rows, 1.0))
-            ),
-            probed=probed,
+            optimal=feasible & complementary & stationary & short,
+            acceptable=feasible & complementary & nearly,
+            error=jnp.maximum(slope / positive_or(origin.objective, 1.0), relative),
         )

@@ -7,44 +7,65 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._common.arrays import count, dot, max_abs
+from .._common.arrays import Flag, count, dot, reduce_together
 from .._common.results import Result, is_successful
+from .._kkt.system import PrimalDual
 from .._monitor.history import History
 from .._monitor.progress_bar import ProgressBar, advance, finish
 from .._monitor.verbose import announce
 from .._problem.problem import Point, Problem
-from .._qp.elastic.problem import Pair
-from .optimality import Verdict
+from .._qp.elastic.prediction import PredictionRecord
+from .._qp.record import QPRecord
+from .._qp.working_set import free_in
+from .optimality import KKTTest, Optimality
 from .state import SLSQPState
-from .subproblem import Proposal
 from .supervisor import Decision, Step
 
+# A figure that the settings rule out is left out, and so is never computed.
+Figures = dict[str, Array]
 
-class Monitor(eqx.Module):
-    """`history` is how many steps to keep, and `rtol` is where a progress bar ends."""
+
+class Recorder(eqx.Module):
+    """`history` is how many steps to keep, and `test` says where a bar ends."""
 
     verbose: bool | Callable[..., None] | ProgressBar = eqx.field(static=True)
     history: int = eqx.field(static=True)
-    rtol: float = eqx.field(static=True)
+    test: KKTTest
 
     def start(
-        self, point: Point, verdict: Verdict, working_set: Pair
+        self, point: Point, optimality: Optimality, working_set: PrimalDual
     ) -> History | None:
         if not self.history:
             return None
         zero = jnp.zeros((), jnp.int32)
-        size = count(working_set.variables != 0) + count(working_set.rows == 0)
+        size = count(working_set.primal != 0) + count(working_set.dual == 0)
         unmoved = dict.fromkeys(("step", "step_length", "last_step_size"), zero)
-        figures = point_figures(point, verdict) | unmoved | {"working_set_size": size}
+        figures = (
+            _point_figures(point, optimality) | unmoved | {"working_set_size": size}
+        )
         return History.empty(self.history, point.x.dtype).add(figures)
 
     def record(
-        self, problem: Problem, state: SLSQPState, step: Step, decision: Decision
+        self,
+        problem: Problem,
+        state: SLSQPState,
+        step: Step,
+        optimality: Optimality,
+        decision: Decision,
+        prediction: PredictionRecord | None,
     ) -> SLSQPState:
         """`state` with the figures of `step`, which are also shown if asked for."""
-        figures = step_figures(problem, step, decision) | {"step": state.steps}
+        figures = (
+            _subproblem_figures(problem, step)
+            | _option_figures(step, prediction)
+            | _search_figures(step, decision.figures.get("extra_gradients"))
+            | _point_figures(state.point, optimality)
+            | decision.figures
+            | {"step": state.steps}
+        )
         if isinstance(self.verbose, ProgressBar):
-            advance(self.verbose, state.steps, state.error, self.rtol, state.done)
+            rtol, _ = self.test.tolerances(state.error)
+            advance(self.verbose, state.steps, state.error, float(rtol), state.done)
         elif self.verbose is not False:
             announce(self.verbose, figures, running=~state.done)
         history = None if state.history is None else state.history.add(figures)
@@ -56,81 +77,83 @@ class Monitor(eqx.Module):
             finish(self.verbose, state.steps, is_successful(code))
 
 
-def step_figures(problem: Problem, step: Step, decision: Decision) -> dict[str, Array]:
-    return (
-        _subproblem_figures(problem, step.proposal)
-        | _search_figures(step)
-        | point_figures(step.search.point, step.verdict)
-        | _curvature_figures(step)
-        | decision.figures
-        | {"tail_ls_failures": decision.progress.run("ls_failures")}
-    )
-
-
-def point_figures(point: Point, verdict: Verdict) -> dict[str, Array]:
+def _point_figures(point: Point, optimality: Optimality) -> Figures:
     return {
         "objective": point.f,
-        "violation": verdict.residuals.feasibility,
-        "stationarity": verdict.residuals.stationarity,
+        "violation": optimality.residuals.feasibility,
+        "stationarity": optimality.residuals.stationarity,
     }
 
 
-def _subproblem_figures(problem: Problem, proposal: Proposal) -> dict[str, Array]:
-    details, prediction, qp = proposal.details, proposal.prediction, proposal.subproblem
-    record, free, start = details.record, details.free, proposal.direction.start
-    fixed, diagonal = count(~free.variables), qp.hessian.scale()
-    gradient = start.gradient - start.jacobian.rmv(qp.centre)
-    gradient = jnp.where(free.variables, gradient, 0)
-    below = jnp.isfinite(record.projected_grad_norm) & (
-        record.projected_grad_norm**2 < dot(gradient, gradient)
+def _subproblem_figures(problem: Problem, step: Step) -> Figures:
+    solution, diagonal = step.solution, step.qp.hessian.scale()
+    free, record = free_in(solution.working_set), solution.record
+    held = ~free.primal, free.dual & ~problem.is_equality, free.dual
+    fixed, inequalities, active, largest = reduce_together(
+        sums=[flags.astype(jnp.int32) for flags in held], maxima=[diagonal]
     )
+    gave_up = solution.finite & ~solution.converged
     return {
-        "n_qp_iterations": record.iterations,
-        "n_qp_inner_failures": record.inner_failures,
-        "n_qp_fallbacks": record.used_fallback,
-        "n_qp_budget_exhausted": details.exhausted,
-        "n_qp_ping_pong": record.ping_ponged,
-        "n_nan_directions": ~details.finite,
-        "n_bound_fix_solves": record.bound_fix_solves,
+        "n_qp_iterations": solution.iterations,
+        "n_qp_budget_exhausted": gave_up if record is None else record.exhausted,
+        "n_nan_directions": ~solution.finite,
         "max_bound_fixed": fixed,
-        "max_active_ineq": fixed + count(free.rows & ~problem.is_equality),
-        "working_set_size": fixed + count(free.rows),
-        "n_proj_refinements": record.proj_refinements,
-        "max_proj_residual": record.proj_residual,
-        "min_projected_grad_norm": record.projected_grad_norm,
-        "n_steps_inexact_below_classical": below,
-        "n_lpeca_bypassed": prediction.bypassed,
-        "n_lpeca_capped": prediction.capped,
-        "n_lpeca_bounds_prefixed": prediction.bounds_prefixed,
+        "max_active_ineq": fixed + inequalities,
+        "working_set_size": fixed + active,
         "min_diag": jnp.min(diagonal),
-        "max_diag": jnp.max(diagonal),
-        "elastic": details.relaxed,
+        "max_diag": largest,
+        "elastic": solution.relaxed,
     }
 
 
-def _search_figures(step: Step) -> dict[str, Array]:
+def _option_figures(step: Step, prediction: PredictionRecord | None) -> Figures:
+    """Those of the default QP solver, of its Krylov solver and of LPEC-A."""
+    record: QPRecord | None = step.solution.record
+    figures = {}
+    if record is not None:
+        figures["n_qp_inner_failures"] = record.inner_failures
+        figures["n_qp_fallbacks"] = record.used_fallback
+        figures["n_bound_fix_solves"] = record.bound_fix_solves
+        if record.ping_ponged is not None:
+            figures["n_qp_ping_pong"] = record.ping_ponged
+    if record is not None and (krylov := record.krylov) is not None:
+        direction, projected = step.line.direction, krylov.projected_grad_norm
+        gradient = direction.start.lagrangian_gradient(direction.last_multipliers)
+        gradient = jnp.where(step.solution.working_set.primal == 0, gradient, 0)
+        figures["n_proj_refinements"] = krylov.proj_refinements
+        figures["max_proj_residual"] = krylov.proj_residual
+        figures["min_projected_grad_norm"] = projected
+        figures["n_steps_inexact_below_classical"] = projected**2 < dot(
+            gradient, gradient
+        )
+    if prediction is not None:
+        figures["n_lpeca_bypassed"] = prediction.bypassed
+        figures["n_lpeca_capped"] = prediction.capped
+        figures["n_lpeca_bounds_prefixed"] = prediction.bounds_prefixed
+    return figures
+
+
+def _search_figures(step: Step, extra_gradient: Flag | None) -> Figures:
     line, search, point = step.line, step.search, step.search.point
     change = line.merit.value(point.f, point.c, search.alpha) - line.value
+    s, y, gradients = step.secant.s, step.secant.y, search.evaluations
+    sy, yy, ss, length = reduce_together(
+        sums=[s * y, y * y, s * s], maxima=[jnp.abs(s)]
+    )
     return {
         "n_ls_failures": ~search.succeeded,
         "ls_alpha_min": jnp.where(search.succeeded, search.alpha, jnp.inf),
         "last_step_size": search.alpha,
-        "step_length": max_abs(step.secant.s),
+        "step_length": length,
         "n_second_order_corrections": search.corrected,
-        "n_merit_regressions": search.succeeded & (change > 0),
-        "n_restoration_steps": line.merit.restoring,
+        "n_merit_regressions": search.succeeded & (change > 0) & ~step.move.forced,
         "function_evaluations": search.evaluations,
-        "gradient_evaluations": search.evaluations + count(step.verdict.probed),
+        "gradient_evaluations": gradients
+        if extra_gradient is None
+        else gradients + count(extra_gradient),
         "merit_change": change,
-    }
-
-
-def _curvature_figures(step: Step) -> dict[str, Array]:
-    s, y = step.secant.s, step.secant.y
-    sy, yy = dot(s, y), dot(y, y)
-    return {
         "n_lbfgs_skips": step.skipped,
         "max_gamma": jnp.where(sy > 0, yy / sy, 0),
         "curvature": sy,
-        "cosine": jnp.where(sy != 0, sy / jnp.sqrt(yy * dot(s, s)), 0),
+        "cosine": jnp.where(sy != 0, sy / jnp.sqrt(yy * ss), 0),
     }

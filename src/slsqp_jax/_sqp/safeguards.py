@@ -1,203 +1,288 @@
-"""The default supervisor: what to do when steps fail, and when to give up."""
+"""The default supervisor: what to do when steps fail, and when to stop."""
 
 import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from .._common.arrays import Flag, Scalar, epsilon, max_abs, select
-from .._common.config import SLSQPConfig
-from .._common.results import RESULTS, Result, first_of
-from .._globalisation.direction import Direction
+from .._common.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    epsilon,
+    max_abs,
+    probe_vector,
+    select,
+)
+from .._common.config import ProximalConfig
+from .._common.control import only_if
+from .._common.results import RESULTS, first_of
 from .._problem.problem import Problem
-from .progress import Candidate, Progress
+from .._problem.scaling import Sizes
+from .._qp.base import FullSolution
+from .confirmation import FRESH_MODEL, PERTURB, Confirmation, Outcome
+from .optimality import Optimality
+from .phase import Phase
+from .progress import NEGLIGIBLE, Merits, Patience, Progress, Runs
 from .restoration import Restoration
-from .stabilisation import Stabilisation
-from .state import SLSQPState
-from .subproblem import Proposal
+from .stabilisation import Stabilisation, proximal_weight
+from .state import KEEP, RESTART, SOFTEN, Candidate, SLSQPState
+from .subproblem import Move
 from .supervisor import AbstractSupervisor, Decision, Step
 
-# How long an acceptable point is given to pass the whole optimality test.
-_GRACE = 15
+# When the gradient's sensitivity is probed at this point: never, as it is infeasible;
+# if the subproblem's step is too short to show it; now; or never again.
+_NO_PROBE, _MAY_PROBE, _MUST_PROBE, _PROBED = range(4)
+# A step of this many eps changes the gradient by little more than its rounding error.
+_TOO_SHORT = 16
+# Progress has ended after this many steps at acceptable points with no fall in merit.
+_LEVEL_STEPS = 3
+# Restoration is tried after this many failed searches in a row.
+_FAILED_SEARCHES = 2
+# Newton's method follows a curved valley faster if it may climb the walls a little
+# (Zhang and Hager, 2004). After so many steps, whose large falls earn nothing, a step
+# may give back this share of the recent fall in merit.
+_MONOTONE_STEPS, _GIVEN_BACK = 20, 0.9
+
+
+class Supervision(eqx.Module):
+    """The supervisor's state. What the shapes or settings rule out is `None`."""
+
+    progress: Progress
+    probe: Count
+    confirmation: Confirmation
+    restoration: Restoration | None
+    stabilisation: Stabilisation | None
+    allowance: Scalar | None
+
+    @property
+    def optimising(self) -> Flag:
+        return jnp.array(True) if self.restoration is None else ~self.restoration.active
+
+    def warmed(self, when: Flag) -> "Supervision":
+        """An earlier solve has already left any saddle at its start."""
+        cold = self.confirmation.cold & ~when
+        return eqx.tree_at(lambda own: own.confirmation.cold, self, cold)
 
 
 class Safeguards(AbstractSupervisor):
-    """Restoration and stabilisation need a QP solver whose rows can give way, so they
-    are used only if `restores`."""
+    """Restoration and stabilisation need a QP solver that is `elastic`. The search is
+    `nonmonotone` only for Newton steps, as a quasi-Newton model would be misled."""
 
-    config: SLSQPConfig = eqx.field(static=True)
+    patience: Patience
+    proximal: ProximalConfig = eqx.field(static=True)
+    least_proximal: float = eqx.field(static=True)
+    elastic: bool = eqx.field(static=True)
+    nonmonotone: bool = eqx.field(static=True)
+    scaling: bool = eqx.field(static=True)
 
-    def review(
-        self, problem: Problem, state: SLSQPState, proposal: Proposal
-    ) -> Direction:
-        direction = proposal.direction
-        if not self.restores:
-            return direction
-        restoration, point = state.restoration, state.point
-        d, forced = restoration.override(problem, point, state.sizes, direction.d)
-        return dataclasses.replace(direction, d=d, forced=forced)
-
-    def decide(self, problem: Problem, state: SLSQPState, step: Step) -> Decision:
-        progress = self._observe(state, step)
-        blowup = progress.run("blowups") > 0
-        restoration, stabilisation, infeasible = self._phases(
-            problem, state, step, progress
-        )
-        switched = restoration.active != state.restoration.active
-        progress = progress.forgiven(switched | restoration.is_nudging)
-        relax, soften = stabilisation.has_just_begun, self._should_soften(progress)
-        restart = self._should_restart(progress) | relax
-        stop, code = self._stop(state, step, progress, infeasible)
-        return Decision(
-            progress,
+    def init(
+        self,
+        problem: Problem,
+        c: Float[Array, " m"],
+        sizes: Sizes,
+        optimality: Optimality,
+    ) -> Supervision:
+        restoration = stabilisation = None
+        if self.elastic and problem.m:
+            # With no objective to speak of, the problem is one of least squares.
+            equations, no = (
+                ~optimality.feasible & (sizes.objective == 0),
+                jnp.array(False),
+            )
+            restoration = Restoration.at(problem, c, sizes, self.scaling, equations, no)
+        if self.elastic and problem.m_eq and self.proximal.tau == 0:
+            stabilisation = Stabilisation(jnp.zeros((), jnp.int32))
+        return Supervision(
+            Progress.start(optimality.error),
+            jnp.where(optimality.feasible, jnp.int32(_MAY_PROBE), _NO_PROBE),
+            Confirmation.idle(optimality.error),
             restoration,
             stabilisation,
-            soften,
-            restart=restart | switched | restoration.active,
-            new_multipliers=switched | relax,
-            # A penalty left huge by earlier multipliers may be why the step failed.
-            new_merit=switched | soften | restart,
-            stop=stop,
-            code=code,
-            figures={
-                "n_hessian_resets": soften | restart,
-                "n_divergence_blowups": blowup,
-                "divergence_triggered": self._blown_up(progress),
-            },
+            jnp.zeros_like(optimality.error) if self.nonmonotone else None,
         )
 
-    def _observe(self, state: SLSQPState, step: Step) -> Progress:
-        """Take note of `step`. Points are compared under the current penalties."""
-        tolerance, progress = self.config.tolerance, state.progress
-        search, verdict, solved = step.search, step.verdict, step.proposal.converged
-        merit = step.line.merit.exact()
-        value, previous, best = (
-            merit.value(point.f, point.c)
-            for point in (state.point, step.line.direction.start, progress.best)
+    def phase(self, problem: Problem, state: SLSQPState) -> Phase:
+        own: Supervision = state.supervision
+        stage, proximal = own.confirmation.stage, 0.0
+        if self.proximal.tau > 0:
+            proximal = proximal_weight(self.proximal, self.least_proximal, state.error)
+        elif own.stabilisation is not None:
+            proximal = own.stabilisation.weight(state.error)
+        # A model that had learnt the perturbation would undo it, wherever it began.
+        learns = (stage != FRESH_MODEL) & (stage != PERTURB)
+        allowance = 0.0 if own.allowance is None else own.allowance
+        phase = Phase(stage == FRESH_MODEL, learns, proximal, allowance)
+        return own.restoration.phase(phase, state.sizes) if own.restoration else phase
+
+    def keeps_sensitivity(self, state: SLSQPState) -> Flag:
+        return state.supervision.confirmation.is_on
+
+    def review(
+        self, problem: Problem, state: SLSQPState, solution: FullSolution
+    ) -> Move:
+        own: Supervision = state.supervision
+        x, length = state.point.x, max_abs(solution.d / state.sizes.x)
+        too_short = solution.converged & (length <= _TOO_SHORT * epsilon(x))
+        probe = (own.probe == _MUST_PROBE) | ((own.probe == _MAY_PROBE) & too_short)
+        forced = probe | (own.confirmation.stage == PERTURB)
+        if own.restoration is not None:
+            forced = forced | own.restoration.overrides
+
+        def replacement() -> Float[Array, " n"]:
+            target = own.confirmation.perturbed(problem, state)
+            d = jnp.where(probe, _probe_point(problem, state, solution), target) - x
+            if own.restoration is None:
+                return d
+            override = own.restoration.override(problem, state, solution.d, length)
+            return jnp.where(own.restoration.overrides, override, d)
+
+        return Move(only_if(forced, replacement, solution.d), forced, probe)
+
+    def decide(
+        self, problem: Problem, state: SLSQPState, step: Step, optimality: Optimality
+    ) -> Decision:
+        old: Supervision = state.supervision
+        if old.stabilisation is not None:
+            exact = ~old.stabilisation.is_on
+            optimality = dataclasses.replace(
+                optimality, optimal=optimality.optimal & exact
+            )
+        merits, probed = Merits.of(state, step), step.move.probe
+        may_climb = old.confirmation.is_on | ~old.optimising
+        progress = self.patience.observe(
+            old.progress, state, step, optimality, merits, may_climb
         )
-        moved = max_abs(step.secant.s / state.sizes.x)
-        # Near a solution the merit function is flat to rounding, but the error is not.
-        noise = max(tolerance.stagnation_tol, 8 * epsilon(value))
-        fell = value < previous - noise * jnp.abs(previous)
-        improved = fell | (verdict.error < 0.9 * progress.least_error)
-        size = jnp.maximum(jnp.abs(best), state.scales.objective)
-        far_above = value - best > tolerance.divergence_factor * size
-        if step.line.merit.part.smooth:  # It may climb in l1, if it then comes down.
-            far_above = far_above & ~fell
-        runs = progress.next_runs(
-            # An unfinished subproblem is no failure if its step was of use.
-            qp_failures=~solved & ((search.alpha < 1e-3) | (moved == 0)),
-            ls_failures=~search.succeeded,
-            relaxed=step.proposal.direction.relaxed,
-            zero_steps=search.succeeded & solved & (moved <= 4 * epsilon(moved)),
-            idle=~improved,
-            blowups=far_above & ~merit.restoring,
-            acceptable=verdict.acceptable,
-            # In a narrow valley, rounding can hide a slope along which f still falls.
-            rounding=verdict.at_rounding & ~fell,
+        progress = select(probed, old.progress, progress)
+        runs, still = (
+            progress.runs,
+            probed | (step.length <= NEGLIGIBLE * epsilon(step.length)),
         )
-        keep = (value <= best) | verdict.is_tolerable
-        return Progress(
-            select(keep, Candidate.of(state.point, verdict), progress.best),
-            jnp.minimum(
-                jnp.where(improved, verdict.error, jnp.inf), progress.least_error
+
+        # Confirm an acceptable point.
+        ended = (runs.level >= _LEVEL_STEPS) | (optimality.acceptable & still)
+        ended = ended | self.patience.stalled(runs)
+        confirmation = old.confirmation.observing(step)
+        confirmation, outcome = only_if(
+            old.confirmation.is_on | optimality.acceptable,
+            lambda: confirmation.after_step(
+                problem, state, step, self.test.value_noise, optimality, ended
             ),
-            self._credit(state, progress.credit + previous - value),
-            runs,
+            (confirmation, Outcome.none()),
         )
+        keep = outcome.adopt | ((merits.new <= merits.best) & ~confirmation.is_on)
+        best = select(keep, Candidate.of(state.point, optimality.residuals), state.best)
 
-    def _credit(self, state: SLSQPState, balance: Scalar) -> Scalar:
-        """Newton's method follows a curved valley faster if it may climb the walls a
-        little (Zhang and Hager, 2004). The large falls of the first steps earn nothing,
-        and a quasi-Newton model would be misled."""
-        if not self.config.qp.use_exact_hvp:
-            return jnp.zeros_like(balance)
-        earning = (state.steps > 20) & ~state.restoration.active
-        return jnp.where(earning & (balance > 0), 0.9 * balance, 0)
-
-    def _phases(
-        self, problem: Problem, state: SLSQPState, step: Step, progress: Progress
-    ) -> tuple[Restoration, Stabilisation, Flag]:
-        """Their next states, and whether the violation has reached a local minimum."""
-        if not self.restores:
-            infeasible = step.is_blocked & self._stalled(progress)
-            return state.restoration, state.stabilisation, infeasible
-        direction = step.proposal.direction
-        restoration, infeasible = state.restoration.after_step(
-            problem,
-            direction,
-            step.search,
-            step.agreement,
-            state.sizes,
-            step.verdict.feasible,
-            self._stuck(progress),
-            self.config.scaling,
+        # Recover from failures.
+        own, infeasible = self._change_phase(problem, state, step, optimality, runs)
+        may_probe = optimality.feasible & ~confirmation.is_on & own.optimising
+        probe = _next_probe(old.probe, step, may_probe, still)
+        new_phase = own.optimising != old.optimising
+        stabilised = own.stabilisation is not None and own.stabilisation.has_just_begun
+        # The model is not blamed for a failure that rounding explains, or yet may.
+        failing = ~optimality.acceptable & (probe != _MUST_PROBE)
+        # A model that a steep start has left far too large makes steps of zero.
+        restart = failing & (
+            self.patience.should_restart(runs) | (runs.zero_steps == 1)
         )
-        optimising = problem.is_equality & ~state.restoration.active
-        stabilisation = state.stabilisation.after_step(
-            jnp.where(optimising, direction.multipliers, 0),
-            state.sizes,
-            step.search.alpha,
-        )
-        return restoration, stabilisation, infeasible
+        restart = restart | outcome.restart | stabilised
+        soften = failing & self.patience.should_soften(runs)
+        reset = jnp.where(soften, jnp.int32(SOFTEN), KEEP)
 
-    def _stop(
-        self, state: SLSQPState, step: Step, progress: Progress, infeasible: Flag
-    ) -> tuple[Flag, Result]:
-        return first_of(
-            (step.verdict.optimal | self._settled(progress), RESULTS.successful),
-            (step.has_run_away(state.scales), RESULTS.unbounded),
+        leaving = (confirmation.stage == FRESH_MODEL) | (confirmation.stage == PERTURB)
+        if own.restoration is not None:
+            leaving = leaving | own.restoration.perturbing
+        progress = progress.restarted(new_phase | leaving)
+        own = dataclasses.replace(
+            own,
+            progress=progress,
+            probe=probe,
+            confirmation=confirmation,
+            allowance=_next_allowance(old, state, merits, new_phase | leaving),
+        )
+        stop, code = first_of(
+            (outcome.solved, RESULTS.successful),
+            (outcome.undecided, RESULTS.precision_limit),
+            (step.has_run_away(state, optimality), RESULTS.unbounded),
             (infeasible, RESULTS.infeasible),
-            (self._blown_up(progress), RESULTS.iterate_blowup),
-            (self._qp_exhausted(progress), RESULTS.qp_subproblem_failure),
-            (self._search_exhausted(progress), RESULTS.line_search_failure),
-            (self._stagnant(progress), RESULTS.merit_stagnation),
+            (self.patience.blown_up(progress.runs), RESULTS.iterate_blowup),
+            (self.patience.qp_exhausted(progress.runs), RESULTS.qp_subproblem_failure),
+            (
+                self.patience.search_exhausted(progress.runs),
+                RESULTS.line_search_failure,
+            ),
+            (self.patience.stagnant(progress.runs), RESULTS.merit_stagnation),
         )
+        figures = {
+            "n_hessian_resets": soften | restart,
+            "n_divergence_blowups": runs.blowups > 0,
+            "divergence_triggered": self.patience.blown_up(progress.runs),
+            "tail_ls_failures": progress.runs.ls_failures,
+            "n_restoration_steps": ~old.optimising,
+            "probe": probed,
+            "confirming": old.confirmation.is_on,
+        }
+        multipliers = jnp.where(new_phase | stabilised, 0, state.multipliers)
+        reset = jnp.where(restart | new_phase, RESTART, reset)
+        return Decision(own, best, reset, multipliers, stop, code, figures)
 
-    @property
-    def _window(self) -> int:
-        """Steps without progress that count as stagnation."""
-        limit = self.config.tolerance.max_steps
-        return 25 if limit is None else max(limit // 10, 10)
-
-    def _should_soften(self, progress: Progress) -> Flag:
-        """The first failure of a run costs the Hessian model its older curvature."""
-        return (progress.run("qp_failures") == 1) | (progress.run("ls_failures") == 1)
-
-    def _should_restart(self, progress: Progress) -> Flag:
-        """Failures that outlast their patience cost it everything."""
-        return (
-            (progress.run("qp_failures") == self.config.qp.failure_patience)
-            | (progress.run("ls_failures") == self.config.line_search.failure_patience)
-            | (progress.run("idle") == self._window // 2)
+    def _change_phase(
+        self,
+        problem: Problem,
+        state: SLSQPState,
+        step: Step,
+        optimality: Optimality,
+        runs: Runs,
+    ) -> tuple[Supervision, Flag]:
+        """The next restoration and stabilisation, and whether the violation has reached
+        a local minimum."""
+        own: Supervision = state.supervision
+        patience, stabilisation = self.patience, own.stabilisation
+        if own.restoration is None:
+            return own, step.is_blocked(optimality) & patience.stalled(runs)
+        stuck = patience.should_restart(runs) | (runs.ls_failures >= _FAILED_SEARCHES)
+        stuck = stuck | patience.stalled(runs) | patience.blown_up(runs)
+        restoration, infeasible = own.restoration.after_step(
+            problem, state, step, optimality.feasible, stuck, self.scaling
         )
+        if stabilisation is not None:
+            counted = problem.is_equality & own.optimising
+            multipliers = jnp.where(counted, step.solution.multipliers, 0)
+            stabilisation = stabilisation.after_step(
+                multipliers, state.sizes, step.search.alpha, optimality
+            )
+        own = dataclasses.replace(
+            own, restoration=restoration, stabilisation=stabilisation
+        )
+        return own, infeasible
 
-    def _qp_exhausted(self, progress: Progress) -> Flag:
-        return progress.run("qp_failures") >= 2 * self.config.qp.failure_patience
 
-    def _search_exhausted(self, progress: Progress) -> Flag:
-        patience = self.config.line_search.failure_patience
-        return progress.run("ls_failures") >= 2 * patience
+def _probe_point(
+    problem: Problem, state: SLSQPState, solution: FullSolution
+) -> Float[Array, " n"]:
+    """A relative move of sqrt(eps) in each free variable. It goes downhill, so that it
+    climbs the far wall of a valley, or crosses a kink."""
+    x, uphill = state.point.x, state.point.lagrangian_gradient(solution.multipliers) > 0
+    move = epsilon(x) ** 0.5 * state.sizes.x * jnp.abs(probe_vector(x))
+    move = jnp.where(uphill, -move, move)
+    return problem.inwards(x, jnp.where(solution.working_set.primal == 0, move, 0))
 
-    def _blown_up(self, progress: Progress) -> Flag:
-        return progress.run("blowups") >= self.config.tolerance.divergence_patience
 
-    def _stagnant(self, progress: Progress) -> Flag:
-        frozen = progress.run("zero_steps") >= self.config.qp.zero_step_patience
-        return frozen | (progress.run("idle") >= self._window)
+def _next_probe(last: Count, step: Step, allowed: Flag, still: Flag) -> Count:
+    """A step that leaves x as it is measures nothing, so a probe follows, but only one
+    at each point."""
+    probed = still & (step.move.probe | (last == _PROBED))
+    due = jnp.where(still & step.solution.converged, jnp.int32(_MUST_PROBE), _MAY_PROBE)
+    return jnp.where(probed, _PROBED, jnp.where(allowed, due, _NO_PROBE))
 
-    def _stalled(self, progress: Progress) -> Flag:
-        """Whether more steps of this kind are pointless."""
-        failing = self._qp_exhausted(progress) | self._search_exhausted(progress)
-        return failing | self._stagnant(progress)
 
-    def _stuck(self, progress: Progress) -> Flag:
-        """Whether it is time to try the constraints alone, if they are violated."""
-        failing = self._should_restart(progress) | (progress.run("ls_failures") >= 2)
-        return failing | self._stalled(progress) | self._blown_up(progress)
-
-    def _settled(self, progress: Progress) -> Flag:
-        """Whether an acceptable point is the best that more steps will give."""
-        acceptable, rounding = progress.run("acceptable"), progress.run("rounding")
-        patient = (acceptable >= _GRACE) | (rounding >= 3)
-        return patient | ((acceptable + rounding > 0) & self._stalled(progress))
+def _next_allowance(
+    old: Supervision, state: SLSQPState, merits: Merits, restarted: Flag
+) -> Scalar | None:
+    if old.allowance is None:
+        return None
+    balance = old.allowance + merits.old - merits.new
+    earning = (state.steps > _MONOTONE_STEPS) & old.optimising & ~restarted
+    earning = earning & ~old.confirmation.is_on & (balance > 0)
+    return jnp.where(earning, _GIVEN_BACK * balance, 0)

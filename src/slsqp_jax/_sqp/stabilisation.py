@@ -1,9 +1,9 @@
-"""Stabilised SQP: letting the equalities give way, to keep their multipliers small.
+"""Stabilised SQP: relaxing the equalities a little, to keep their multipliers small.
 
 The caller may ask for it throughout. It also switches itself on for a while when steps
-are short and the multipliers dwarf the gradient. That marks equalities which say the
-same thing in different ways: off the feasible set their linearisations are nearly but
-not quite dependent, and block directions that are really open.
+are cut and the multipliers dwarf the gradient. That marks equalities which say the same
+thing in different ways: off the feasible set their linearisations are nearly but not
+quite dependent, and block directions that are really open.
 """
 
 import equinox as eqx
@@ -11,40 +11,56 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._common.arrays import Count, Flag, Scalar, count, max_abs
-from .._common.config import SLSQPConfig
+from .._common.config import ProximalConfig
+from .._common.x import X
 from .._problem.scaling import Sizes
+from .optimality import Optimality
 
-# Short steps under strain that switch it on, and the steps that it then lasts.
-_PATIENCE, _SPAN = 4, 30
+# It switches on after this many steps that were cut below this length, with multipliers
+# this many times too large for the objective.
+_PATIENCE, _CUT, _HUGE = 4, 0.5, X("stab", 1e4)
+# It then lasts so many steps, at this share of the KKT residual, or of the least one.
+_SPAN, _SHARE, _LEAST_ERROR = 30, 0.01, 1e-6
+
+
+def proximal_weight(settings: ProximalConfig, least: float, error: Scalar) -> Scalar:
+    """The relative weight that the caller asked for, at a KKT residual of `error`. It
+    falls with the residual, which keeps convergence superlinear (Wright, 2002)."""
+    least = least if settings.mu_min is None else settings.mu_min
+    return jnp.clip(error**settings.tau, least, settings.mu_max)
 
 
 class Stabilisation(eqx.Module):
-    """`strain` counts those short steps, and then the stabilised ones."""
+    """`steps` counts the suspect steps, and then the stabilised ones."""
 
-    strain: Count
+    steps: Count
 
     @property
     def is_on(self) -> Flag:
-        return self.strain >= _PATIENCE
+        return self.steps >= _PATIENCE
 
     @property
     def has_just_begun(self) -> Flag:
-        return self.strain == _PATIENCE
+        return self.steps == _PATIENCE
 
-    def weight(self, config: SLSQPConfig, error: Scalar) -> Scalar:
-        """The relative proximal weight at a KKT residual of `error`. It falls with the
-        residual, which keeps convergence superlinear (Wright, 2002)."""
-        settings = config.proximal
-        if settings.tau == 0:
-            return jnp.where(self.is_on, 0.01 * jnp.clip(error, 1e-6, 1), 0)
-        least = config.tolerance.atol if settings.mu_min is None else settings.mu_min
-        return jnp.clip(error**settings.tau, least, settings.mu_max)
+    def weight(self, error: Scalar) -> Scalar:
+        return jnp.where(self.is_on, _SHARE * jnp.clip(error, _LEAST_ERROR, 1), 0)
 
     def after_step(
-        self, eq_multipliers: Float[Array, " m"], sizes: Sizes, alpha: Scalar
+        self,
+        eq_multipliers: Float[Array, " m"],
+        sizes: Sizes,
+        alpha: Scalar,
+        optimality: Optimality,
     ) -> "Stabilisation":
-        force = max_abs(eq_multipliers * sizes.rows)
-        strained = (force > 1e4 * sizes.objective) & (sizes.objective > 0)
-        building = jnp.where(strained, self.strain + count(alpha < 0.5), 0)
-        lasting = (self.strain + 1) % (_PATIENCE + _SPAN)
-        return Stabilisation(jnp.where(self.is_on, lasting, building))
+        """It ends at an acceptable point. Equalities that are really independent may
+        still be a long way off there, which only an exact step can show."""
+        largest = max_abs(eq_multipliers * sizes.constraints)
+        suspect = (largest > _HUGE * sizes.objective) & (sizes.objective > 0)
+        waiting = jnp.where(
+            suspect & ~optimality.feasible, self.steps + count(alpha < _CUT), 0
+        )
+        lasting = (self.steps + 1 < _PATIENCE + _SPAN) & ~optimality.acceptable
+        return Stabilisation(
+            jnp.where(self.is_on, jnp.where(lasting, self.steps + 1, 0), waiting)
+        )

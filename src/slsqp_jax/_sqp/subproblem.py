@@ -1,126 +1,158 @@
-"""From an iterate to a search direction, by way of the subproblem."""
+"""From an iterate to its quadratic subproblem, and from the solution to a direction."""
 
 import dataclasses
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import Flag, Scalar, dot, epsilon, positive_or
-from .._common.config import SLSQPConfig
-from .._globalisation.direction import Direction
-from .._kkt.direct import DirectSolver
-from .._linalg.matrices import Explicit
+from .._common.arrays import (
+    Count,
+    Flag,
+    epsilon,
+    positive_or,
+    probe_vector,
+    reduce_together,
+)
+from .._common.x import X
+from .._globalisation.direction import Direction, direction_along
+from .._kkt.system import PrimalDual
+from .._linalg.matrices import AbstractExplicit
 from .._problem.problem import Point, Problem
-from .._qp.base import AbstractQPSolver, QuadraticProgram
-from .._qp.elastic.prediction import PredictionRecord, starting_set
-from .._qp.elastic.problem import Pair, Subproblem
-from .._qp.elastic.solver import Details, Hints, with_details
+from .._qp.base import FullSolution, QuadraticProgram, solve_again
+from .._qp.elasticity import Elasticity
+from .optimality import ON_BOUND
+from .phase import Phase
 from .state import SLSQPState
 
-
-class Proposal(eqx.Module):
-    """A direction, with the subproblem it came from."""
-
-    direction: Direction
-    subproblem: Subproblem
-    converged: Flag
-    details: Details
-    prediction: PredictionRecord
-
-    def refitted_multipliers(self, point: Point) -> Float[Array, " m"]:
-        """The multipliers that leave only the projected gradient at a later `point`."""
-        qp, multipliers = self.subproblem, self.direction.multipliers
-        gradient = point.gradient - point.jacobian.rmv(multipliers)
-        system = qp.system(self.details.free, Pair(gradient, 0 * multipliers))
-        fit = DirectSolver().solve(dataclasses.replace(system, jacobian=point.jacobian))
-        refitted = jnp.clip(multipliers + fit.multipliers, qp.lower.rows, qp.upper.rows)
-        return jnp.where(fit.converged, refitted, multipliers)
+# The length of the first step, relative to x. A whole one would land on zero, which is
+# often a maximum, a saddle or a pole. No cut or extension of this one does.
+_FIRST_STEP = X("first", 0.618034)
+# The first diagonal varies by this share. An even one keeps the iterates on any plane
+# of symmetry, which leads (x y - 1)^2 from x = -y to its saddle.
+_ASYMMETRY = X("irr", 0.02)
+# Nearly parallel constraints have multipliers far above the usual penalty. It grows by
+# this factor after each of so many relaxed steps in a row that leave this share of some
+# violation, and then stays this many times above the multipliers found.
+_PENALTY_GROWTH, _GROWTHS, _HEADWAY, _PENALTY_MARGIN = 100, 2, 0.8, 10
 
 
-def propose(
-    config: SLSQPConfig,
-    solver: AbstractQPSolver,
+class Move(NamedTuple):
+    """The step that is searched. One that is `forced` is taken even uphill. A `probe`
+    only measures how the gradient changes, and leaves x where it was."""
+
+    d: Float[Array, " n"]
+    forced: Flag
+    probe: Flag
+
+
+def first_diagonal(problem: Problem, state: SLSQPState) -> Float[Array, " n"]:
+    """A Hessian model with no history. Its step is that of steepest descent, and moves
+    no variable by more than its size. Slopes that press on bounds take no part."""
+    point, sizes = state.point, state.sizes.x
+    held = problem.room(point.x, point.gradient) <= ON_BOUND * epsilon(sizes) * sizes
+    sizes = jnp.where(state.steps == 0, state.origin.typical, sizes)
+    slopes = jnp.abs(point.gradient) * sizes
+    free, steepest = reduce_together(maxima=[jnp.where(held, 0, slopes), slopes])
+    slope = positive_or(free, positive_or(steepest, 1.0))
+    return slope / (_FIRST_STEP * sizes**2) * (1 + _ASYMMETRY * probe_vector(sizes))
+
+
+def formulate(
     problem: Problem,
     state: SLSQPState,
-    model: Explicit,
-) -> Proposal:
-    """Solve the subproblem at `state`, whose Hessian is `model`."""
-    point, restoring = state.point, state.restoration.active
-    proximal = state.stabilisation.weight(config, state.error)
-    elastic = _elastic_form(problem, state, model, proximal)
-    working_set, prediction = starting_set(
-        config.lpeca, problem, point, state.multipliers, state.working_set, state.steps
+    model: AbstractExplicit,
+    working_set: PrimalDual,
+    phase: Phase,
+    least_error: float,
+) -> QuadraticProgram:
+    """Minimise g'd + d'Bd / 2 subject to the linearised constraints and the bounds."""
+    point, sizes, estimate = state.point, state.sizes, state.multipliers
+    gradient = phase.gradient(point.gradient)
+    # A fixed variable cannot change the objective, so it has no part in its scale.
+    movable = problem.lower < problem.upper
+    terms = Elasticity.natural(
+        jnp.where(movable, gradient, 0),
+        jnp.where(movable, model.scale(), 0),
+        point.c,
+        PrimalDual(sizes.x, sizes.constraints),
+        jnp.where(problem.is_equality, phase.proximal, jnp.zeros_like(point.c)),
     )
-
-    def exact_product(multipliers: Float[Array, " m"], v: Float[Array, " n"]) -> Array:
-        # Restoration minimises another function, so its step is left as it is.
-        exact = problem.lagrangian_hvp(point.x, multipliers, v)
-        return jnp.where(restoring, model.mv(v), exact)
-
+    growths = state.penalty_growths.astype(point.x.dtype)
+    penalty = jnp.maximum(
+        _PENALTY_GROWTH**growths * terms.penalty,
+        jnp.where(
+            jnp.abs(estimate) > terms.penalty, _PENALTY_MARGIN * jnp.abs(estimate), 0
+        ),
+    )
     qp = QuadraticProgram(
         model,
-        point.gradient,
-        point.jacobian,
-        point.c,
-        elastic.lower.variables,
-        elastic.upper.variables,
-        problem.m_eq,
-        rounding=epsilon(point.x) * state.sizes.terms,
-        relaxed_steps=state.progress.run("relaxed"),
-        hints=Hints(elastic, working_set, state.error, exact_product),
-    )
-    solution = with_details(qp, solver.solve(qp))
-    details: Details = solution.details
-
-    def correct(error: Float[Array, " m"]) -> Float[Array, " n"]:
-        residual = Pair(jnp.zeros_like(point.x), error)
-        return details.direct(elastic.system(details.free, residual)).d
-
-    direction = Direction(
-        point,
-        problem.is_equality,
-        solution.d,
-        solution.multipliers,
-        state.multipliers,
-        details.curvature,
-        details.relaxed,
-        jnp.asarray(solution.relaxation, point.x.dtype),
-        state.sizes,
-        correct,
-        forced=jnp.array(False),
-    )
-    return Proposal(direction, elastic, solution.converged, details, prediction)
-
-
-def _elastic_form(
-    problem: Problem, state: SLSQPState, hessian: Explicit, proximal: Scalar
-) -> Subproblem:
-    """The SQP subproblem, or the least-squares one while restoring feasibility.
-    `proximal` is the relative weight that stabilises the equality multipliers."""
-    point, sizes, restoration = state.point, state.sizes, state.restoration
-    restoring, eps = restoration.active, epsilon(point.x)
-    gradient = jnp.where(restoring, 0, point.gradient)
-    slope = dot(jnp.abs(gradient), sizes.x)
-    stiffness = dot(hessian.scale(), sizes.x**2)
-    energy = slope + stiffness
-    # A row with no gradient can only be weighed by its value.
-    rows = positive_or(jnp.maximum(sizes.rows, eps**0.5 * jnp.abs(point.c)), 1.0)
-    unit = energy / rows
-
-    give = jnp.maximum(jnp.where(problem.is_equality, proximal, 0), eps)
-    cap = jnp.where(restoring, jnp.inf, 1e4 * unit)
-    # At a degenerate point, multipliers that were once huge would otherwise stay so.
-    centre = jnp.clip(state.multipliers, -10 * unit, 10 * unit)
-    return Subproblem(
-        hessian,
-        point.jacobian,
         gradient,
+        point.jacobian,
         point.c,
-        centre=jnp.where(restoring, 0, centre),
-        softness=jnp.where(restoring, 1 / restoration.weights, give * rows / unit),
-        lower=Pair(problem.lower - point.x, jnp.where(problem.is_equality, -cap, 0)),
-        upper=Pair(problem.upper - point.x, cap),
-        unit=Pair(sizes.x, unit),
-        energy=energy,
+        problem.lower - point.x,
+        problem.upper - point.x,
+        problem.m_eq,
+        rounding=epsilon(point.x) * sizes.terms,
+        relaxed_steps=state.relaxed_steps,
+        elasticity=dataclasses.replace(
+            terms, multiplier_estimate=estimate, penalty=penalty
+        ),
+        working_set=working_set,
+        error=jnp.maximum(state.error, least_error),
+        exact_hessian=lambda weights, v: problem.lagrangian_hvp(point.x, weights, v),
     )
+    return phase.subproblem(qp)
+
+
+def next_penalty_growths(
+    problem: Problem, state: SLSQPState, solution: FullSolution, point: Point
+) -> Count:
+    """After the step from `state` to `point`. Linearisations that are inconsistent, but
+    still lead towards the feasible set, need no larger penalty."""
+    before, after = (jnp.abs(problem.violation(p.c)) for p in (state.point, point))
+    stuck = solution.relaxed & jnp.any(after > _HEADWAY * before)
+    return jnp.where(stuck, jnp.minimum(state.penalty_growths + 1, _GROWTHS), 0)
+
+
+def direction_of(
+    problem: Problem,
+    state: SLSQPState,
+    qp: QuadraticProgram,
+    solution: FullSolution,
+    move: Move,
+) -> Direction:
+    def correct(error: Float[Array, " m"]) -> Float[Array, " n"]:
+        return solve_again(
+            qp, solution, PrimalDual(jnp.zeros_like(move.d), error)
+        ).primal
+
+    return direction_along(
+        state.point,
+        move.d,
+        state.sizes,
+        is_equality=problem.is_equality,
+        multipliers=solution.multipliers,
+        last_multipliers=state.multipliers,
+        curvature=solution.curvature,
+        relaxed=solution.relaxed,
+        relaxation=jnp.asarray(solution.relaxation, move.d.dtype),
+        correct=correct,
+        forced=move.forced,
+    )
+
+
+def refitted_multipliers(
+    qp: QuadraticProgram, solution: FullSolution, point: Point
+) -> Float[Array, " m"]:
+    """The multipliers that leave only the projected gradient at a later `point`."""
+    moved, multipliers = (
+        dataclasses.replace(qp, jacobian=point.jacobian),
+        solution.multipliers,
+    )
+    residual = PrimalDual(point.lagrangian_gradient(multipliers), 0 * multipliers)
+    unfactorised = dataclasses.replace(solution, factorised=None)
+    refitted = multipliers + solve_again(moved, unfactorised, residual).dual
+    is_equality = jnp.arange(multipliers.size) < qp.n_eq
+    refitted = jnp.where(is_equality, refitted, jnp.maximum(refitted, 0))
+    return jnp.where(jnp.isfinite(jnp.sum(refitted)), refitted, multipliers)

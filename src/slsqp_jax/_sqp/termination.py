@@ -1,16 +1,16 @@
 """The stopping rules of the two presets. Neither can loosen the KKT test."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from .._common.arrays import Flag, Scalar, max_abs
+from .._common.arrays import Flag, max_abs
 from .._common.checks import check_number
 from .._problem.problem import Point, Problem
-from .._problem.scaling import Scales, Sizes
-from .optimality import KKTTest, Residuals, Verdict
+from .._problem.residuals import Residuals
+from .optimality import KKTTest, Optimality
 
 
 class KraftTermination(eqx.Module):
@@ -54,20 +54,11 @@ class ScaledKKTTest(KKTTest):
         feasible = residuals.feasibility <= atol * (1 + max_abs(point.x))
         return feasible & (optimality <= rtol * (1 + largest))
 
-    def judge(
-        self,
-        problem: Problem,
-        point: Point,
-        scales: Scales,
-        sizes: Sizes,
-        multipliers: Float[Array, " m"],
-        moved: Scalar | None,
-    ) -> Verdict:
-        verdict = super().judge(problem, point, scales, sizes, multipliers, moved)
-        passes = self.passes_scaled(point, verdict.residuals)
+    def check(
+        self, problem: Problem, point: Point, *args: Any, **kw: Any
+    ) -> Optimality:
+        found = super().check(problem, point, *args, **kw)
+        passes = self.passes_scaled(point, found.residuals)
         return dataclasses.replace(
-            verdict,
-            optimal=verdict.optimal & passes,
-            acceptable=verdict.acceptable & passes,
-            at_rounding=verdict.at_rounding & passes,
+            found, optimal=found.optimal & passes, acceptable=found.acceptable & passes
         )

@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
 
 
 def _outcome(state: SLSQPState) -> Outcome:
-    point, best = state.point, state.progress.best
+    point, best = state.point, state.best
     (code,) = jax.tree.leaves(state.result)
     ending = state.done, code, best.x, best.residuals.multipliers
     return Outcome(point.x, *ending)

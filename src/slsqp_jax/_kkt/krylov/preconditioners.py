@@ -5,20 +5,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._common.arrays import positive_or
-from ..._linalg.matrices import AbstractSymmetric, Explicit, Jacobian
-from ..direct import reduce_system
-from ..system import Preconditioner, WorkingSetSystem
+from ..._linalg.matrices import AbstractExplicit, AbstractSymmetric, Jacobian
+from ..direct import factorisation_of
+from ..system import Preconditioner, PrimalDual
+
+# An estimate that noise has brought near zero is raised to this share of the model's.
+_LEAST_DIAGONAL = 1e-3
 
 
-def inverse_of(model: Explicit, free: Bool[Array, " n"]) -> Preconditioner:
+def inverse_of(model: AbstractExplicit, free: Bool[Array, " n"]) -> Preconditioner:
     """The exact inverse of the quasi-Newton `model` on the free variables."""
-    like = model.scale()
-    none = jnp.zeros(0, like.dtype)
-    no_rows = Jacobian(jnp.zeros((0, like.size), like.dtype))
-    solve = reduce_system(
-        WorkingSetSystem(model, no_rows, like, none, none, free, jnp.zeros(0, bool))
-    )
-    return lambda v: solve(-v, none)[0]
+    none = jnp.zeros(0, model.scale().dtype)
+    unconstrained = Jacobian(jnp.zeros((0, free.size), none.dtype))
+    kkt = factorisation_of(model, unconstrained, free)
+    factors = kkt.factor(PrimalDual(free, jnp.zeros(0, bool)), none)
+    return lambda v: kkt.solve(factors, PrimalDual(-v, none)).primal
 
 
 def estimate_diagonal(hessian: AbstractSymmetric, probes: int) -> Float[Array, " n"]:
@@ -34,4 +35,5 @@ def estimate_diagonal(hessian: AbstractSymmetric, probes: int) -> Float[Array, "
 
     keys = jax.random.split(jax.random.key(0), probes)
     total, _ = jax.lax.scan(add_probe, jnp.zeros_like(scale), keys)
-    return positive_or(jnp.maximum(jnp.abs(total) / probes, 1e-3 * scale), scale)
+    estimate = jnp.maximum(jnp.abs(total) / probes, _LEAST_DIAGONAL * scale)
+    return positive_or(estimate, scale)

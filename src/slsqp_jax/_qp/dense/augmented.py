@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ..._common.arrays import Count, Flag, Scalar
 from ..._common.checks import check_count, check_number
 from ..._linalg.matrices import DenseSymmetric, Jacobian
-from ..._problem.problem import breach
+from ..._problem.problem import violation
 from ..base import AbstractQPSolver, QPSolution, QuadraticProgram
 
 
@@ -82,12 +82,12 @@ class AugmentedQP(AbstractQPSolver):
     def _augment(
         self, qp: QuadraticProgram, weight: Scalar, relaxing: Flag
     ) -> QuadraticProgram:
-        rows, values = qp.jacobian.matrix, qp.values
+        rows, values = qp.jacobian.dense(), qp.values
         rounding, n_eq = qp.rounding, qp.n_eq
         if self.split_equalities:
             rows, values = (jnp.concatenate([a, -a[:n_eq]]) for a in (rows, values))
             rounding, n_eq = jnp.concatenate([rounding, rounding[:n_eq]]), 0
-        violated = breach(values, jnp.arange(values.size) < n_eq)
+        violated = violation(values, jnp.arange(values.size) < n_eq)
         hessian = jnp.pad(qp.hessian.dense(), (0, 1)).at[-1, -1].set(weight)
         return QuadraticProgram(
             DenseSymmetric(hessian),

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._common.arrays import Count, Flag, dot, epsilon, matmul, only_if, positive_or
+from ..._common.arrays import Count, Flag, dot, epsilon, matmul, positive_or
 from ..._common.checks import check_count
+from ..._common.control import only_if
 from ..._linalg.lapack import cholesky, solve_triangular
 from ..._linalg.updatable_qr import ColumnQR
 from ..base import (

@@ -1,9 +1,9 @@
-"""The active-set method that changes its working set in blocks.
+"""Block principal pivoting (Judice and Pires, 1994), or the primal-dual active set.
 
-Each pass solves for the free components of z, then at once holds all that left their
-box and frees all whose residual has the wrong sign. From a warm start that takes a pass
-or two even with thousands of bounds, but it can cycle, so it gives up when it stops
-making progress.
+Each pass solves for the free components of z. A component is infeasible if it has left
+its box, or is held with a residual of the wrong sign, and all of those are exchanged at
+once. From a warm start that takes a pass or two even with thousands of bounds, but it
+can cycle, so it gives up when the infeasible components stop becoming fewer.
 """
 
 import equinox as eqx
@@ -13,56 +13,53 @@ from jaxtyping import Array, Float, Int8
 from ..._common.arrays import (
     Count,
     Flag,
-    Scalar,
     count,
     epsilon,
-    max_abs,
-    only_if,
+    reduce_together,
     select,
+    zeros_as,
 )
 from ..._common.config import QPConfig
+from ..._common.control import only_if
 from ..._common.loops import while_unfinished
-from ..._kkt.system import InnerSolve
-from .problem import Pair, Subproblem, as_working_set, each
-from .record import QPRecord
+from ..._common.x import X
+from ..._kkt.factorisation import AbstractFactorisation, Factors
+from ..._kkt.system import InnerSolve, InnerSolveResult, PrimalDual, each
+from ..record import QPRecord
+from ..working_set import free_in, sides
+from .problem import ElasticProblem
 
-# Passes in a row that may fail to reach a new low in the count of wrong components.
+# Passes in a row that may fail to reach a new low in the number infeasible.
 _PATIENCE = 4
-# With no more than this many wrong, a setback is answered by changing only the worst.
+# With no more than this many, such a failure is answered by exchanging only the worst.
 _FEW = 10
+# The first tolerance, in eps, and its growth with each pass. That breaks the ties of a
+# degenerate vertex, as in EXPAND (Gill, Murray, Saunders and Wright, 1989).
+_ROUNDING, _EXPANSION = 16, 4
+# A solve may leave this many times the tolerance in its equations, as their rounding
+# error has several terms.
+_SOLVE_ROUNDING = 4
+# It may also leave this share of the residual. More calls for iterative refinement.
+ACCURACY = 1e-4
 
 
 class Pivoting(eqx.Module):
     """The state between passes. `z` solves the equations of the `last` working set, of
-    which `wrong` components must change."""
+    which `infeasible` components must change. `factors` are those of that set."""
 
-    z: Pair
-    working_set: Pair
-    last: Pair
+    z: PrimalDual
+    working_set: PrimalDual
+    last: PrimalDual
+    factors: Factors | None
     converged: Flag
-    wrong: Count
-    fewest_wrong: Count
-    setbacks: Count
-    ping_pongs: Count
+    infeasible: Count
+    fewest: Count
+    failures: Count
+    ping_pongs: Count | None
     record: QPRecord
 
 
-def _tolerances(
-    qp: Subproblem, d: Float[Array, " n"], level: Scalar, drop_floor: float
-) -> tuple[Pair, Pair]:
-    """How far z may leave its box, and its residual have the wrong sign, unremarked."""
-    size, unit = qp.unit
-    # Lengths are judged beside x, and forces beside the gradient.
-    length = level * (1 + max_abs(d / size))
-    forces = jnp.abs(qp.gradient) + qp.hessian.scale() * jnp.abs(d)
-    force = level * max_abs(forces * size)
-    return (
-        Pair(length * size, jnp.maximum(force / qp.energy * unit, drop_floor)),
-        Pair(jnp.maximum(force / size, drop_floor), length * qp.energy / unit),
-    )
-
-
-def _suggest(
+def _exchanged(
     side: Int8[Array, " k"],
     z: Float[Array, " k"],
     residual: Float[Array, " k"],
@@ -71,132 +68,198 @@ def _suggest(
     box_tolerance: Float[Array, " k"],
     sign_tolerance: Float[Array, " k"],
 ) -> Int8[Array, " k"]:
-    """`side`, with every wrong component changed."""
-    outside = as_working_set(z < lower - box_tolerance, z > upper + box_tolerance)
+    """`side`, with every infeasible component exchanged."""
+    outside = sides(z < lower - box_tolerance, z > upper + box_tolerance)
     release = (side.astype(z.dtype) * residual > sign_tolerance) & (lower < upper)
     return jnp.where(side == 0, outside, jnp.where(release, 0, side))
 
 
-def _ration(
-    qp: Subproblem, side: Pair, suggested: Pair, z: Pair, residual: Pair, single: Flag
-) -> Pair:
-    """Only the changes that drop a constraint, if there are any; and if `single`, only
-    the worst of them."""
-    old, new = side.joined(), suggested.joined()
-    drops = Pair(suggested.variables == 0, (suggested.rows < 0) & (qp.lower.rows == 0))
-    dropping = (old != new) & drops.joined()
-    change = jnp.where(jnp.any(dropping), dropping, old != new)
-    excess = each(lambda z, clipped: jnp.abs(z - clipped), z, qp.clip(z)).joined()
-    unit = qp.unit.joined()
-    pull = jnp.abs(residual.joined()) * unit / qp.energy
-    worst = jnp.argmax(jnp.where(change, jnp.where(old == 0, excess / unit, pull), -1))
-    change = change & (~single | (jnp.arange(change.size) == worst))
-    return Pair.split(jnp.where(change, new, old), qp.n)
+def _backup_rule(
+    problem: ElasticProblem,
+    side: PrimalDual,
+    exchanged: PrimalDual,
+    z: PrimalDual,
+    residual: PrimalDual,
+    single: Flag,
+    cycling: Flag,
+) -> PrimalDual:
+    """Only the exchanges that drop a constraint, if there are any; and if `single`,
+    only the worst of them."""
+    old, new, terms = side.joined(), exchanged.joined(), problem.terms
+    inactive = (exchanged.dual < 0) & (problem.lower.dual == 0)
+    dropping = (old != new) & PrimalDual(exchanged.primal == 0, inactive).joined()
+
+    def infeasibility(side: Array, z: Array, inside: Array, r: Array, scale: Array):
+        wrong_sign = jnp.abs(r) * scale / terms.objective_scale
+        return jnp.where(side == 0, jnp.abs(z - inside) / scale, wrong_sign)
+
+    sizes = each(infeasibility, side, z, problem.clip(z), residual, terms.scale)
+    change = jnp.where(jnp.any(dropping) & ~cycling, dropping, old != new)
+    places = jnp.arange(change.size)
+    rank = jnp.where(cycling, places.astype(z.primal.dtype), sizes.joined())
+    worst = jnp.argmax(jnp.where(change, rank, -1))
+    change = change & (~(single | cycling) | (places == worst))
+    return PrimalDual.split(jnp.where(change, new, old), problem.n)
 
 
-def _is_accurate(
-    free: Array, before: Array, after: Array, unit: Array, noise: Array, share: Array
-) -> Flag:
-    """Whether the inner solver left only rounding error, or `share` of the residual."""
-    allowed = share * max_abs(jnp.where(free, before * unit, 0))
-    return jnp.all(~free | (jnp.abs(after) <= allowed / unit + 4 * noise))
-
-
-def _differences(a: Pair, b: Pair) -> Count:
-    return count(a.variables != b.variables) + count(a.rows != b.rows)
+def _at_limits(side: Array, lower: Array, upper: Array, otherwise: Array) -> Array:
+    return jnp.where(side == 0, otherwise, jnp.where(side < 0, lower, upper))
 
 
 def _undoes(last: Array, side: Array, following: Array) -> Flag:
     return jnp.any((side != last) & (following == last))
 
 
-def _limit(side: Array, lower: Array, upper: Array, otherwise: Array) -> Array:
-    return jnp.where(side == 0, otherwise, jnp.where(side < 0, lower, upper))
-
-
-def admissible(qp: Subproblem, working_set: Pair) -> Pair:
-    """A warm start may hold a component at a limit that has since been lifted."""
-
-    def mend(side: Array, lower: Array, upper: Array) -> Array:
-        side = jnp.where(jnp.isfinite(jnp.where(side < 0, lower, upper)), side, 0)
-        return jnp.where(lower == upper, -1, side)
-
-    return each(mend, working_set, qp.lower, qp.upper)
-
-
 class BlockPivoting(eqx.Module):
-    """`solve` takes each linear system, and leaves at most `share` of its residual."""
+    """Each linear system goes to `krylov` if there is one, and otherwise to `kkt`. It
+    may leave the share `accuracy` of its residual."""
 
     config: QPConfig = eqx.field(static=True)
     expand: bool = eqx.field(static=True)
-    solve: InnerSolve
-    share: float
+    kkt: AbstractFactorisation
+    krylov: InnerSolve | None
+    accuracy: float
+    persistent: bool = eqx.field(static=True, default=False)
 
-    def run(self, qp: Subproblem, working_set: Pair, record: QPRecord) -> Pivoting:
-        """Pivot from `working_set` until it is optimal or progress stops."""
-        limit = self.config.ping_pong_threshold
+    def start(
+        self, problem: ElasticProblem, working_set: PrimalDual, record: QPRecord
+    ) -> Pivoting:
+        zero, z = jnp.zeros((), jnp.int32), problem.origin()
+        many = zero + z.primal.size + z.dual.size + 1
+        factors = None
+        if self.krylov is None:
+            factors = zeros_as(lambda: self.kkt.factor(free_in(working_set), z.dual))
+        ping_pongs = None if self.config.ping_pong_threshold is None else zero
+        side, no = working_set, jnp.array(False)
+        return Pivoting(
+            z, side, side, factors, no, many, many, zero, ping_pongs, record
+        )
 
-        def ping_ponged(state: Pivoting) -> Flag:
-            return jnp.array(False) if limit is None else state.ping_pongs >= limit
+    def run(self, problem: ElasticProblem, start: Pivoting) -> Pivoting:
+        """Pivot until the working set is optimal or progress stops."""
 
         def proceed(state: Pivoting) -> Flag:
-            stalled = (state.setbacks >= _PATIENCE) | ping_ponged(state)
             spent = state.record.iterations >= self.config.max_iter
+            stalled = state.failures >= _PATIENCE
+            if self.persistent:  # Only refinement can then fail to end.
+                stalled = stalled & (state.infeasible == 0)
+            stalled = stalled | self._ping_ponged(state)
             return ~(state.converged | stalled | spent)
 
-        zero, side = jnp.zeros((), jnp.int32), working_set
-        many, no = zero + qp.n + qp.values.size + 1, jnp.array(False)
+        first = start.record.iterations
         final = while_unfinished(
             proceed,
-            lambda state: self._pass(qp, state, record.iterations),
-            Pivoting(qp.origin(), side, side, no, many, many, zero, zero, record),
-            order=qp.n + qp.values.size,
+            lambda state: self._pass(problem, state, state.record.iterations - first),
+            start,
+            order=problem.n + start.z.dual.size,
         )
-        gave_up = record.ping_ponged | ping_ponged(final)
+        if final.record.ping_ponged is None:
+            return final
+        gave_up = final.record.ping_ponged | self._ping_ponged(final)
         return eqx.tree_at(lambda state: state.record.ping_ponged, final, gave_up)
 
-    def _pass(self, qp: Subproblem, state: Pivoting, first_pass: Count) -> Pivoting:
-        side, eps = state.working_set, epsilon(qp.energy)
-        free = each(lambda side: side == 0, side)
-        # A pass that repeats its working set is a round of iterative refinement.
-        start = select(state.wrong == 0, state.z, qp.origin())
-        start = each(_limit, side, qp.lower, qp.upper, start)
-        before = qp.residual(start)
-        inner = self.solve(qp.system(free, before))
-        moved = each(jnp.add, start, Pair(inner.d, inner.multipliers))
-        z = each(jnp.where, free, moved, start)
-        after = qp.residual(z)
+    def _ping_ponged(self, state: Pivoting) -> Flag | bool:
+        limit = self.config.ping_pong_threshold
+        return False if limit is None else jnp.asarray(state.ping_pongs) >= limit
 
-        level = jnp.asarray(16 * eps, qp.energy.dtype)
+    def _solve(
+        self, problem: ElasticProblem, free: PrimalDual, residual: PrimalDual
+    ) -> tuple[InnerSolveResult, Factors | None]:
+        if self.krylov is not None:
+            return self.krylov(problem.system(free, residual)), None
+        factors = self.kkt.factor(free, problem.terms.regularisation)
+        d, multipliers = self.kkt.solve(factors, residual)
+        finite = reduce_together(alls=[jnp.isfinite(d), jnp.isfinite(multipliers)])
+        return InnerSolveResult(d, multipliers, finite[0] & finite[1]), factors
+
+    def _tolerances(
+        self,
+        problem: ElasticProblem,
+        d: Float[Array, " n"],
+        before: PrimalDual,
+        passes: Count,
+    ) -> tuple[PrimalDual, PrimalDual, PrimalDual]:
+        """How far z may leave its box, its residual have the wrong sign, and a solve
+        miss its equations, whose residual on the free components was `before`."""
+        qp, eps, floor = problem.qp, epsilon(d), self.config.mult_drop_floor
+        (size, scale), objective = problem.terms.scale, problem.terms.objective_scale
+        level = _ROUNDING * eps
         if self.expand:
-            # EXPAND: a tolerance that grows with each pass breaks degenerate ties.
-            passes = (state.record.iterations - first_pass).astype(level.dtype)
-            level = level * jnp.minimum(4**passes, eps**-0.25)
-        box, sign = _tolerances(qp, z.variables, level, self.config.mult_drop_floor)
-        suggested = each(_suggest, side, z, after, qp.lower, qp.upper, box, sign)
-        wrong = _differences(suggested, side)
-        # One change at a time breaks a short cycle. Too many constraints in the working
-        # set send multipliers past their caps, and leave a step of rounding error.
-        single = (state.setbacks > 0) & (wrong <= _FEW) & (wrong > 1)
+            growth = _EXPANSION ** passes.astype(d.dtype)
+            level = level * jnp.minimum(growth, eps**-0.25)
+        terms = jnp.abs(qp.gradient) + qp.hessian.scale() * jnp.abs(d)
+        longest, steepest, primal, dual = reduce_together(
+            maxima=[
+                jnp.abs(d) / size,
+                terms * size,
+                jnp.abs(before.primal) * size,
+                jnp.abs(before.dual) * scale,
+            ]
+        )
+        length, slope = level * (1 + longest), level * steepest
+        noise = PrimalDual(slope / size, length * objective / scale)
+        # One steep variable must not hide the sign of another's multiplier. So only
+        # after the first pass is a multiplier allowed the rounding error of them all.
+        first = passes == 0
+        bound = jnp.maximum(jnp.where(first, level * terms, noise.primal), floor)
+        general = jnp.maximum(jnp.where(first, 0, slope / objective * scale), floor)
+        missed = PrimalDual(
+            self.accuracy * primal / size + _SOLVE_ROUNDING * noise.primal,
+            eps**0.5 * dual / scale + _SOLVE_ROUNDING * noise.dual,
+        )
+        return PrimalDual(length * size, general), PrimalDual(bound, noise.dual), missed
+
+    def _pass(
+        self, problem: ElasticProblem, state: Pivoting, passes: Count
+    ) -> Pivoting:
+        side, limits = state.working_set, (problem.lower, problem.upper)
+        free = free_in(side)
+        # A pass that repeats its working set is a round of iterative refinement.
+        start = select(state.infeasible == 0, state.z, problem.origin())
+        start = each(_at_limits, side, *limits, start)
+        before = each(lambda f, r: jnp.where(f, r, 0), free, problem.residual(start))
+        inner, factors = self._solve(problem, free, before)
+        moved = each(jnp.add, start, PrimalDual(inner.d, inner.multipliers))
+        z = each(jnp.where, free, moved, start)
+        after = problem.residual(z)
+
+        box, sign, missed = self._tolerances(problem, z.primal, before, passes)
+        exchanged = each(_exchanged, side, z, after, *limits, box, sign)
+        *changes, primal_met, dual_met, unpenalised, same_bounds = reduce_together(
+            sums=each(lambda a, b: (a != b).astype(jnp.int32), exchanged, side),
+            alls=[
+                *each(
+                    lambda f, r, most: ~f | (jnp.abs(r) <= most), free, after, missed
+                ),
+                ~(jnp.abs(z.dual) > problem.upper.dual),
+                side.primal == state.last.primal,
+            ],
+        )
+        infeasible = changes[0] + changes[1]
+        # One exchange at a time breaks a short cycle.
+        single = (state.failures > 0) & (infeasible <= _FEW) & (infeasible > 1)
+        # Multipliers beyond their penalties mark an overfull working set, whose step is
+        # only rounding error and says nothing of what else to hold.
+        cycling = (state.failures >= _PATIENCE) & self.persistent
         following = only_if(
-            single | jnp.any(jnp.abs(z.rows) > qp.upper.rows),
-            lambda: _ration(qp, side, suggested, z, after, single),
-            suggested,
+            single | cycling | ~unpenalised,
+            lambda: _backup_rule(problem, side, exchanged, z, after, single, cycling),
+            exchanged,
         )
 
-        shares = Pair(*jnp.array([self.share, eps**0.5], level.dtype))
-        accurate = each(_is_accurate, free, before, after, qp.unit, sign, shares)
-        undone = each(_undoes, state.last, side, following)
+        ping_pongs = state.ping_pongs
+        if ping_pongs is not None:
+            undone = each(_undoes, state.last, side, following)
+            ping_pongs = ping_pongs + count(undone.primal | undone.dual)
         return Pivoting(
             z,
             following,
             side,
-            converged=(wrong == 0) & accurate.variables & accurate.rows,
-            wrong=wrong,
-            fewest_wrong=jnp.minimum(wrong, state.fewest_wrong),
-            setbacks=jnp.where(wrong < state.fewest_wrong, 0, state.setbacks + 1),
-            ping_pongs=state.ping_pongs + count(undone.variables | undone.rows),
-            record=state.record.after_pass(
-                inner, jnp.any(side.variables != state.last.variables)
-            ),
+            factors,
+            converged=(infeasible == 0) & primal_met & dual_met,
+            infeasible=infeasible,
+            fewest=jnp.minimum(infeasible, state.fewest),
+            failures=jnp.where(infeasible < state.fewest, 0, state.failures + 1),
+            ping_pongs=ping_pongs,
+            record=state.record.add(inner, ~same_bounds),
         )

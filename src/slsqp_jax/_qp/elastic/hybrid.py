@@ -1,83 +1,83 @@
-"""Solving the elastic subproblem: block pivoting, with an interior point behind it."""
+"""Solving the elastic problem: block pivoting, with an interior point behind it."""
 
 import dataclasses
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from ..._common.arrays import Count, Flag, only_if, select
+from ..._common.arrays import Count, Flag, select
+from ..._common.control import only_if, while_loop
+from ..._kkt.factorisation import AbstractFactorisation, Factors
+from ..._kkt.system import PrimalDual
+from ..record import QPRecord
 from .block_pivoting import BlockPivoting
 from .interior_point import interior_point
-from .problem import Pair, Subproblem, each
-from .record import QPRecord
+from .problem import ElasticProblem
 
 
-class Solved(eqx.Module):
-    """A finite step inside the bounds, and multipliers of the right sign."""
+class Attempt(eqx.Module):
+    """The answer so far. `factors` are those of the last pass of pivoting."""
 
-    d: Float[Array, " n"]
-    multipliers: Float[Array, " m"]
-    working_set: Pair
-    converged: Flag
-    finite: Flag
-    record: QPRecord
-
-    @property
-    def free(self) -> Pair:
-        return each(lambda side: side == 0, self.working_set)
-
-
-class _Attempt(eqx.Module):
-    z: Pair
-    working_set: Pair
+    z: PrimalDual
+    working_set: PrimalDual
+    factors: Factors | None
     converged: Flag
     record: QPRecord
     go_on: Flag
 
 
-def _fall_back(qp: Subproblem, record: QPRecord, budget: Count) -> _Attempt:
-    interior, yes = interior_point(qp, budget), jnp.array(True)
-    iterations = record.iterations + interior.iterations
-    return _Attempt(
-        Pair.split(interior.z, qp.n),
-        Pair.split(interior.working_set, qp.n),
+def _fall_back(
+    problem: ElasticProblem, kkt: AbstractFactorisation, last: Attempt, budget: Count
+) -> Attempt:
+    interior, yes = interior_point(problem, kkt, budget), jnp.array(True)
+    iterations = last.record.iterations + interior.iterations
+    return Attempt(
+        PrimalDual.split(interior.z, problem.n),
+        PrimalDual.split(interior.working_set, problem.n),
+        last.factors,
         interior.converged,
-        dataclasses.replace(record, iterations=iterations, used_fallback=yes),
+        dataclasses.replace(last.record, iterations=iterations, used_fallback=yes),
         go_on=yes,
     )
 
 
-def solve_subproblem(
-    qp: Subproblem, working_set: Pair, pivoting: BlockPivoting
-) -> Solved:
+def solve_elastic(
+    problem: ElasticProblem,
+    pivoting: BlockPivoting,
+    working_set: PrimalDual,
+    record: QPRecord,
+) -> Attempt:
     """Pivot from a warm start. If that stalls, the interior-point method finds the
     working set, and pivoting resumes from it to land exactly on the limits."""
-    no = jnp.array(False)
+    no, cold = jnp.array(False), pivoting.start(problem, working_set, record)
+
+    if pivoting.persistent:
+        end = pivoting.run(problem, cold)
+        return Attempt(
+            end.z, end.working_set, end.factors, end.converged, end.record, no
+        )
 
     # Both rounds share one loop body, so that each method is compiled once.
-    def one_round(last: _Attempt) -> _Attempt:
-        pivoted = pivoting.run(qp, last.working_set, last.record)
+    def one_round(last: Attempt) -> Attempt:
+        side = last.working_set
+        start = dataclasses.replace(
+            cold, working_set=side, last=side, factors=last.factors, record=last.record
+        )
+        pivoted = pivoting.run(problem, start)
         first, record = ~last.record.used_fallback, pivoted.record
-        answer = select(
+        z, side, converged = select(
             pivoted.converged | first,
             (pivoted.z, pivoted.working_set, pivoted.converged),
             (last.z, last.working_set, last.converged),
         )
+        found = Attempt(z, side, pivoted.factors, converged, record, go_on=no)
         left = pivoting.config.max_iter - record.iterations
         # The fallback would meet the same rounding error as an exact inner solver did.
-        stalled = (pivoted.wrong > 0) | (record.inner_failures > 0)
+        stalled = (pivoted.infeasible > 0) | (record.inner_failures > 0)
         left = jnp.where(first & stalled & ~pivoted.converged, left, 0)
         return only_if(
-            left > 0,
-            lambda: _fall_back(qp, record, left),
-            _Attempt(*answer, record, go_on=no),
+            left > 0, lambda: _fall_back(problem, pivoting.kkt, found, left), found
         )
 
-    start = _Attempt(qp.origin(), working_set, no, QPRecord.empty(qp.energy.dtype), ~no)
-    final = jax.lax.while_loop(lambda attempt: attempt.go_on, one_round, start)
-    finite = jnp.isfinite(jnp.sum(final.z.variables) + jnp.sum(final.z.rows))
-    d, multipliers = qp.clip(select(finite, final.z, qp.origin()))
-    converged = final.converged & finite
-    return Solved(d, multipliers, final.working_set, converged, finite, final.record)
+    start = Attempt(cold.z, working_set, cold.factors, no, record, go_on=~no)
+    return while_loop(lambda attempt: attempt.go_on, one_round, start)

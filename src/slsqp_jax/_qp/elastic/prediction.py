@@ -6,10 +6,11 @@ from jaxtyping import Array, Float
 
 from ..._common.arrays import Count, Flag, count, select
 from ..._common.config import LPECAConfig
+from ..._kkt.system import PrimalDual
 from ..._problem.problem import Point, Problem
 from ..lpeca import estimate
 from ..lpeca.predict import predict_working_set
-from .problem import Pair, as_working_set
+from ..working_set import working_set_of
 
 
 class PredictionRecord(eqx.Module):
@@ -23,15 +24,14 @@ def starting_set(
     problem: Problem,
     point: Point,
     multipliers: Float[Array, " m"],
-    last: Pair,
+    last: PrimalDual,
     steps: Count,
-) -> tuple[Pair, PredictionRecord]:
+) -> tuple[PrimalDual, PredictionRecord | None]:
     """The predicted working set if it can be trusted, and the `last` one if not."""
     if config.method == "expand":
-        no = jnp.array(False)
-        return last, PredictionRecord(no, no, count(no))
-    side = last.variables
-    force = point.gradient - point.jacobian.rmv(multipliers)
+        return last, None
+    side = last.primal
+    gradient = point.lagrangian_gradient(multipliers)
     prediction = predict_working_set(
         estimate.Point(
             point.gradient,
@@ -42,7 +42,9 @@ def starting_set(
             problem.m_eq,
         ),
         estimate.Multipliers(
-            multipliers, jnp.where(side < 0, force, 0), jnp.where(side > 0, -force, 0)
+            multipliers,
+            jnp.where(side < 0, gradient, 0),
+            jnp.where(side > 0, -gradient, 0),
         ),
         sigma=config.sigma,
         beta=config.beta,
@@ -50,10 +52,9 @@ def starting_set(
         use_lp=config.use_lp,
     )
     trusted = prediction.valid & (steps >= config.warmup_steps)
-    # An inactive row is one whose multiplier is held at its lower limit, zero.
-    rows = -(~prediction.rows & ~problem.is_equality).astype(jnp.int8)
-    bounds = as_working_set(prediction.at_lower, prediction.at_upper)
-    predicted = Pair(bounds if config.predict_bounds else side, rows)
+    inactive = ~prediction.rows & ~problem.is_equality
+    bounds, rest = working_set_of(prediction.at_lower, prediction.at_upper, inactive)
+    predicted = PrimalDual(bounds if config.predict_bounds else side, rest)
     prefixed = count(trusted & config.predict_bounds & (bounds != 0))
     record = PredictionRecord(~trusted, trusted & prediction.capped, prefixed)
     return select(trusted, predicted, last), record

@@ -1,98 +1,89 @@
-"""The quadratic subproblem, as one complementarity problem on a box.
+"""The elastic form of a quadratic program: one complementarity problem on a box.
 
 With z = (d, lam), the step and its multipliers are the saddle point of
 
-    1/2 d'Bd + g'd - lam'(A d + c) - 1/2 sum mu (lam - centre)^2,  lower <= z <= upper.
+    1/2 d'Bd + g'd - lam'(A d + c) - 1/2 sum mu (lam - estimate)^2
 
-The box on d is the bounds. The box on lam is [-cap, cap] for an equality and [0, cap]
-for an inequality, which makes the rows elastic: there is always a solution, and a
-multiplier at its cap marks an inconsistent linearisation. mu > 0 makes it unique
-however dependent the rows are.
+on lower <= z <= upper. The box on d is the bounds. The box on lam is [-penalty,
+penalty] for an equality and [0, penalty] for an inequality, which is the dual of an l1
+penalty on the constraints: there is always a solution, and a multiplier at its penalty
+marks an inconsistent linearisation. The regularisation mu > 0 makes the solution unique
+however dependent the constraints are.
 """
-
-from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int8, Shaped
+from jaxtyping import Array, Bool
 
-from ..._common.arrays import Scalar
-from ..._kkt.system import WorkingSetSystem
-from ..._linalg.matrices import Explicit, Jacobian
+from ..._kkt.system import PrimalDual, WorkingSetSystem, each
+from ..._problem.problem import equality_mask
+from ..base import QuadraticProgram
+from ..elasticity import Elasticity
 
 
-class Pair(NamedTuple):
-    """A vector laid out like z. It is kept in two parts because XLA's fused
-    concatenations are many times slower than the arithmetic around them."""
-
-    variables: Array
-    rows: Array
+class ElasticProblem(eqx.Module):
+    qp: QuadraticProgram
+    terms: Elasticity
+    lower: PrimalDual
+    upper: PrimalDual
 
     @classmethod
-    def split(cls, z: Shaped[Array, " z"], n: int) -> "Pair":
-        return cls(z[:n], z[n:])
-
-    def joined(self) -> Shaped[Array, " z"]:
-        return jnp.concatenate(self)
-
-
-def each(fn: Callable, *pairs: Pair) -> Pair:
-    """`fn` on the variables' parts, and on the rows' parts."""
-    return Pair(*map(fn, *pairs))
-
-
-class Subproblem(eqx.Module):
-    """The data above. `unit` is the natural size of each component of z, and
-    `energy / unit` that of its residual; tolerances are relative to these."""
-
-    hessian: Explicit
-    jacobian: Jacobian
-    gradient: Float[Array, " n"]
-    values: Float[Array, " m"]
-    centre: Float[Array, " m"]
-    softness: Float[Array, " m"]
-    lower: Pair
-    upper: Pair
-    unit: Pair
-    energy: Scalar
+    def of(cls, qp: QuadraticProgram) -> "ElasticProblem":
+        """A program that comes with no elasticity has variables of order one."""
+        if (terms := qp.elasticity) is None:
+            ones = jnp.ones_like(qp.gradient)
+            sizes = PrimalDual(ones, qp.jacobian.abs_mv(ones))
+            terms = Elasticity.natural(
+                qp.gradient, qp.hessian.scale(), qp.values, sizes
+            )
+        least = jnp.where(equality_mask(qp.values.size, qp.n_eq), -terms.penalty, 0)
+        lower, upper = PrimalDual(qp.lower, least), PrimalDual(qp.upper, terms.penalty)
+        return cls(qp, terms, lower, upper)
 
     @property
     def n(self) -> int:
-        return self.gradient.size
+        return self.qp.gradient.size
 
-    def residual(self, z: Pair) -> Pair:
+    def residual(self, z: PrimalDual) -> PrimalDual:
         """At the solution this is zero where z is free, positive where it is at its
         lower limit, and negative where it is at its upper."""
-        d, multipliers = z
-        pull = self.softness * (multipliers - self.centre)
-        return Pair(
-            self.hessian.mv(d) + self.gradient - self.jacobian.rmv(multipliers),
-            self.jacobian.mv(d) + self.values + pull,
+        (d, multipliers), qp, terms = z, self.qp, self.terms
+        proximal = terms.regularisation * (multipliers - terms.multiplier_estimate)
+        return PrimalDual(
+            qp.hessian.mv(d) + qp.gradient - qp.jacobian.rmv(multipliers),
+            qp.jacobian.mv(d) + qp.values + proximal,
         )
 
-    def clip(self, z: Pair) -> Pair:
+    def clip(self, z: PrimalDual) -> PrimalDual:
         return each(jnp.clip, z, self.lower, self.upper)
 
-    def origin(self) -> Pair:
-        """No step, and the last multipliers."""
-        return self.clip(Pair(jnp.zeros_like(self.gradient), self.centre))
+    def origin(self) -> PrimalDual:
+        """No step, and the estimate of the multipliers."""
+        zero = jnp.zeros_like(self.qp.gradient)
+        return self.clip(PrimalDual(zero, self.terms.multiplier_estimate))
 
-    def system(
-        self, free: Pair, residual: Pair, shift: Pair | None = None
-    ) -> WorkingSetSystem:
-        """The equations for the change in z[free] that cancels residual[free], with
-        `shift` added to the diagonal of their matrix."""
-        hessian, softness = self.hessian, self.softness
-        if shift is not None:
-            hessian, softness = hessian.shifted(shift.variables), softness + shift.rows
+    def relaxed(self, working_set: PrimalDual) -> Bool[Array, " m"]:
+        """The constraints whose multipliers are held at their penalties."""
+        side = working_set.dual
+        return (side > 0) | ((side < 0) & (self.lower.dual < 0))
+
+    def admissible(self, working_set: PrimalDual) -> PrimalDual:
+        """A warm start may hold a component at a limit that has since been lifted."""
+
+        def mend(side: Array, lower: Array, upper: Array) -> Array:
+            side = jnp.where(jnp.isfinite(jnp.where(side < 0, lower, upper)), side, 0)
+            return jnp.where(lower == upper, -1, side)
+
+        return each(mend, working_set, self.lower, self.upper)
+
+    def system(self, free: PrimalDual, residual: PrimalDual) -> WorkingSetSystem:
+        """For an inner solver, the equations of the change that cancels `residual`."""
+        qp, regularisation = self.qp, self.terms.regularisation
         return WorkingSetSystem(
-            hessian, self.jacobian, residual.variables, -residual.rows, softness, *free
+            qp.hessian,
+            qp.jacobian,
+            residual.primal,
+            -residual.dual,
+            regularisation,
+            *free,
         )
-
-
-def as_working_set(
-    at_lower: Bool[Array, " z"], at_upper: Bool[Array, " z"]
-) -> Int8[Array, " z"]:
-    """For each component: -1 if held at its lower limit, 1 at its upper, 0 if free."""
-    return jnp.where(at_lower, jnp.int8(-1), at_upper.astype(jnp.int8))

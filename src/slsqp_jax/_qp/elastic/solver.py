@@ -1,133 +1,112 @@
 """The default QP solver, which works on the elastic form of the subproblem."""
 
-from collections.abc import Callable
+import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from ..._common.arrays import Flag, Scalar, dot, select
-from ..._common.config import SLSQPConfig
-from ..._kkt.direct import DirectSolver, direct_solve
-from ..._kkt.system import AbstractInnerSolver, InnerSolve
-from ..._linalg.matrices import MatrixFreeSymmetric
-from ..base import AbstractQPSolver, QPSolution, QuadraticProgram
-from .block_pivoting import BlockPivoting, admissible
-from .hybrid import solve_subproblem
-from .krylov import bind
+from ..._common.arrays import dot, reduce_together, select
+from ..._common.config import PreconditionerConfig, QPConfig
+from ..._kkt.direct import factorisation_of
+from ..._kkt.system import AbstractInnerSolver, each
+from ..base import AbstractQPSolver, FullSolution, QuadraticProgram
+from ..record import KrylovRecord, QPRecord
+from .block_pivoting import ACCURACY, BlockPivoting
+from ..._common.x import X
+from .hybrid import solve_elastic
+from .krylov import Krylov
 from .newton_cg import refine
-from .problem import Pair, Subproblem, as_working_set, each
-from .record import QPRecord
-
-
-class Hints(eqx.Module):
-    """The elastic form, a working set to start from, the relative KKT residual of the
-    iterate, and the exact Hessian's product with v, as a function of (multipliers,
-    v)."""
-
-    subproblem: Subproblem
-    working_set: Pair
-    error: Scalar
-    exact_product: Callable[
-        [Float[Array, " m"], Float[Array, " n"]], Float[Array, " n"]
-    ]
-
-
-class Details(eqx.Module):
-    """How a subproblem was solved. `direct` solves more systems of the same matrices,
-    and `relaxed` is whether the rows were inconsistent."""
-
-    working_set: Pair
-    curvature: Scalar
-    relaxed: Flag
-    finite: Flag
-    exhausted: Flag
-    record: QPRecord
-    direct: InnerSolve
-
-    @property
-    def free(self) -> Pair:
-        return each(lambda side: side == 0, self.working_set)
+from .problem import ElasticProblem
 
 
 class ElasticQP(AbstractQPSolver):
-    """Block pivoting with an interior-point fallback. `krylov`, if any, solves the
-    linear systems of the exact Hessian when that is used, and otherwise the model's."""
+    """The default QP solver: block principal pivoting from the last working set, with
+    an interior-point fallback. It relaxes inconsistent constraints by an l1 penalty,
+    allows dependent ones, and forms no n x n matrix for L-BFGS.
 
-    config: SLSQPConfig = eqx.field(static=True)
-    krylov: AbstractInnerSolver | None
+    **Arguments:**
 
-    def solve(self, qp: QuadraticProgram) -> QPSolution:
-        config, hints, model = self.config, qp.hints, qp.hessian
-        elastic = hints.subproblem
-        working_set = admissible(elastic, hints.working_set)
-        if self.krylov is None or config.qp.use_exact_hvp:
-            inner = direct = direct_solve(
-                model, qp.jacobian, working_set.variables == 0
-            )
-            share = 1e-4
-        else:
-            inner = bind(self.krylov, config, model, model, hints.error)
-            direct = DirectSolver().solve
-            share = 1 if config.adaptive_cg.enabled else 1e-4
+    - `config`: a `QPConfig`. Its counts of failures and of zero steps are not this
+        part's, and are read from the `SLSQPConfig`.
+    - `inner_solver`: as for `SLSQP`.
+    - `preconditioner`: a `PreconditionerConfig`.
+    - `adaptive_cg`: as `AdaptiveCGConfig.enabled`.
+    - `expand`: whether the tolerance of pivoting grows with each pass.
+    """
+
+    config: QPConfig = eqx.field(static=True, default=QPConfig())
+    inner_solver: AbstractInnerSolver | None = None
+    preconditioner: PreconditionerConfig = eqx.field(
+        static=True, default=PreconditionerConfig()
+    )
+    adaptive_cg: bool = eqx.field(static=True, default=False)
+    expand: bool = eqx.field(static=True, default=True)
+
+    dense: ClassVar[bool] = False
+    elastic: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        for name, kind, wording in (
+            ("config", QPConfig, "a `QPConfig`"),
+            ("inner_solver", AbstractInnerSolver | None, "an `AbstractInnerSolver`"),
+            ("preconditioner", PreconditionerConfig, "a `PreconditionerConfig`"),
+            ("adaptive_cg", bool, "True or False"),
+            ("expand", bool, "True or False"),
+        ):
+            if not isinstance(value := getattr(self, name), kind):
+                raise TypeError(f"`{name}` must be {wording}, not {value!r}.")
+
+    @property
+    def krylov(self) -> Krylov | None:
+        """It takes the exact Hessian's systems if that is used, or else the model's."""
+        return Krylov.choose(
+            self.inner_solver, self.config, self.preconditioner, self.adaptive_cg
+        )
+
+    def solve(self, qp: QuadraticProgram) -> FullSolution:
+        problem, krylov = ElasticProblem.of(qp), self.krylov
+        guess = qp.working_set or each(
+            lambda v: jnp.zeros(v.size, jnp.int8), problem.lower
+        )
+        guess = problem.admissible(guess)
+        kkt = factorisation_of(qp.hessian, qp.jacobian, guess.primal == 0)
+        inner, accuracy = None, ACCURACY
+        if krylov is not None and not self.config.use_exact_hvp:
+            inner = krylov.bind(qp, qp.hessian)
+            accuracy = 1.0 if self.adaptive_cg else ACCURACY
+        small = qp.gradient.size + qp.values.size <= X("tiny", 12)
+        persistent = small and inner is None and self.config.ping_pong_threshold is None
         pivoting = BlockPivoting(
-            config.qp, config.lpeca.method != "lpeca", inner, share
+            self.config, self.expand, kkt, inner, accuracy, persistent
         )
-        solved = solve_subproblem(elastic, working_set, pivoting)
-        curvature = dot(solved.d, model.mv(solved.d))
+        found = solve_elastic(problem, pivoting, guess, self._empty_record(qp))
 
-        if self.krylov is not None and config.qp.use_exact_hvp:
-            multipliers = solved.multipliers
-            exact = MatrixFreeSymmetric(
-                lambda v: hints.exact_product(multipliers, v), model.scale()
-            )
-            inner = bind(self.krylov, config, exact, model, hints.error)
-            solved, along = refine(elastic, solved, exact, inner)
-            curvature = jnp.where(jnp.isnan(along), curvature, along)
-
-        iterations = solved.record.iterations
-        details = Details(
-            solved.working_set,
-            curvature,
-            relaxed=jnp.any(~solved.free.rows & (solved.multipliers != 0)),
-            finite=solved.finite,
-            exhausted=~solved.converged & (iterations >= config.qp.max_iter),
-            record=solved.record,
-            direct=direct,
+        *finite, consistent = reduce_together(
+            alls=[*each(jnp.isfinite, found.z), ~problem.relaxed(found.working_set)]
         )
-        return QPSolution(
-            solved.d, solved.multipliers, solved.converged, iterations, details=details
+        finite = finite[0] & finite[1]
+        d, multipliers = problem.clip(select(finite, found.z, problem.origin()))
+        converged = found.converged & finite
+        spent = found.record.iterations >= self.config.max_iter
+        solution = FullSolution(
+            d,
+            multipliers,
+            converged,
+            found.record.iterations,
+            working_set=found.working_set,
+            curvature=dot(d, qp.hessian.mv(d)),
+            relaxed=~consistent,
+            finite=finite,
+            factorised=None if found.factors is None else (kkt, found.factors),
+            record=dataclasses.replace(found.record, exhausted=spent & ~converged),
         )
-
-
-def with_details(qp: QuadraticProgram, solution: QPSolution) -> QPSolution:
-    """Any other solver's `solution`, made safe and given the default's details."""
-    if solution.details is not None:
+        if krylov is not None and self.config.use_exact_hvp:
+            return refine(problem, solution, krylov)
         return solution
-    found, wanted = (solution.d, solution.multipliers), (qp.gradient, qp.values)
-    if [(a.shape, a.dtype) for a in found] != [(a.shape, a.dtype) for a in wanted]:
-        raise ValueError(
-            f"`qp_solver` must return a `d` of shape {qp.gradient.shape} and "
-            f"`multipliers` of shape {qp.values.shape}, both {qp.gradient.dtype}. "
-            "Bounds take no multipliers."
-        )
-    finite = jnp.isfinite(jnp.sum(solution.d) + jnp.sum(solution.multipliers))
-    d, multipliers = select(finite, found, tuple(map(jnp.zeros_like, wanted)))
-    is_inequality = jnp.arange(qp.values.size) >= qp.n_eq
-    slack = is_inequality & (multipliers <= 0)
-    d, multipliers = jnp.clip(d, qp.lower, qp.upper), jnp.where(slack, 0, multipliers)
-    relaxation = jnp.where(finite, jnp.asarray(solution.relaxation, d.dtype), 0)
-    record = eqx.tree_at(
-        lambda record: record.iterations, QPRecord.empty(d.dtype), solution.iterations
-    )
-    details = Details(
-        Pair(as_working_set(d == qp.lower, d == qp.upper), -slack.astype(jnp.int8)),
-        dot(d, qp.hessian.mv(d)),
-        relaxed=relaxation > 0,
-        finite=finite,
-        exhausted=finite & ~solution.converged,
-        record=record,
-        direct=DirectSolver().solve,
-    )
-    converged = solution.converged & finite
-    return QPSolution(d, multipliers, converged, record.iterations, relaxation, details)
+
+    def _empty_record(self, qp: QuadraticProgram) -> QPRecord:
+        zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
+        ping_ponged = None if self.config.ping_pong_threshold is None else no
+        krylov = None if self.krylov is None else KrylovRecord.empty(qp.gradient.dtype)
+        return QPRecord(zero, zero, zero, no, no, ping_ponged, krylov)

@@ -6,8 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._common.arrays import Flag, Scalar, count, only_if
-from ..._linalg.matrices import Jacobian
+from ..._common.arrays import Flag, Scalar, count
+from ..._common.control import only_if
+from ..._linalg.matrices import AbstractJacobian
 
 
 class Point(eqx.Module):
@@ -18,7 +19,7 @@ class Point(eqx.Module):
     """
 
     gradient: Float[Array, " n"]
-    jacobian: Jacobian
+    jacobian: AbstractJacobian
     values: Float[Array, " m"]
     to_lower: Float[Array, " n"]
     to_upper: Float[Array, " n"]

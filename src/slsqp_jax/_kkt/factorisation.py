@@ -1,0 +1,61 @@
+"""Factorise once, solve many times: the contract of every direct KKT solve."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._common.arrays import Count
+from .system import PrimalDual
+
+
+class Factors(NamedTuple):
+    """One factorised matrix, as arrays that a loop can carry. `data` is read only by
+    the factorisation that made it."""
+
+    free: PrimalDual
+    data: Any
+
+
+class Inertia(NamedTuple):
+    """How many eigenvalues of the symmetric form, on the free components, have each
+    sign. A minimiser has one negative for each constraint in the working set."""
+
+    positive: Count
+    negative: Count
+
+
+class AbstractFactorisation(eqx.Module):
+    """The KKT matrices of one Hessian B and one Jacobian A,
+
+        [ B + diag(shift)    -A'                  ]
+        [ A                  diag(regularisation) ]
+
+    on any working set. Whatever they share is computed once, when this is made. The
+    components that are not `free` are left out, by masks, so that no shape changes.
+    """
+
+    @staticmethod
+    @abc.abstractmethod
+    def entries(n: int, m: int, rank: int) -> int:
+        """How many numbers it stores beside B and A, if B is a diagonal plus a matrix
+        of that `rank`. Known before anything is allocated."""
+
+    @abc.abstractmethod
+    def factor(
+        self,
+        free: PrimalDual,
+        regularisation: Float[Array, " m"],
+        shift: Float[Array, " n"] | None = None,
+    ) -> Factors:
+        """Factorise the matrix on the `free` components."""
+
+    @abc.abstractmethod
+    def solve(self, factors: Factors, residual: PrimalDual) -> PrimalDual:
+        """The change in (d, multipliers) that cancels the free part of `residual`. It
+        is zero on the other components."""
+
+    @abc.abstractmethod
+    def inertia(self, factors: Factors) -> Inertia | None:
+        """`None` if the factors do not reveal it."""

@@ -1,0 +1,62 @@
+"""What a solve traces, on which its compile time depends."""
+
+import collections
+
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+import pytest
+
+from slsqp_jax import SLSQP, Bounds
+
+from .cases import HS71
+from .test_lapack import inner_programs
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_programs(equation):
+            yield from equations(inner)
+
+
+def traced(n=4, batch=(), **keywords):
+    """The equations of a solve. `cbrt` marks each evaluation of the objective."""
+
+    def solve(x0):
+        def objective(x, _):
+            return HS71.f(x) + jnp.cbrt(x[0])
+
+        return optx.minimise(objective, SLSQP(**keywords), x0, throw=False).value
+
+    solve = jax.vmap(solve) if batch else solve
+    return list(equations(jax.make_jaxpr(solve)(jnp.ones((*batch, n))).jaxpr))
+
+
+CONSTRAINTS = dict(
+    eq_constraint_fn=lambda x, _: HS71.eq(x),
+    ineq_constraint_fn=lambda x, _: HS71.ineq(x),
+    bounds=Bounds(1, 5),
+)
+
+
+@pytest.mark.parametrize(
+    "n, keywords, most, factorisations",
+    [(4, CONSTRAINTS, 3900, 1), (4, {}, 2900, 1), (40, CONSTRAINTS, 4400, 2)],
+)
+def test_the_size_of_the_program(n, keywords, most, factorisations):
+    found = collections.Counter(e.primitive.name for e in traced(n, **keywords))
+    assert found.total() <= most
+    assert found["cbrt"] == 2
+    # One for pivoting, which the correction reuses, and one for the interior point.
+    assert found["lu"] == factorisations
+
+
+def test_a_batched_factorisation_is_square():
+    """On a GPU, jaxlib would factorise the members of any other one by one."""
+    shapes = [
+        e.invars[0].aval.shape
+        for e in traced(20, (8,), **CONSTRAINTS)
+        if e.primitive.name == "lu"
+    ]
+    assert shapes == [(8, 22, 22)] * 2
