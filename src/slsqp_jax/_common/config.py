@@ -2,45 +2,31 @@
 
 import dataclasses
 import math
-import numbers
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
+
+from .checks import Rule, count_rule, number_rule
+
+_POSITIVE = Rule(float, lambda v: 0 < v < math.inf, "a positive number")
+_NON_NEGATIVE = Rule(float, lambda v: 0 <= v < math.inf, "a number, at least 0")
+_LIMIT = Rule(float, lambda v: v > 0, "a positive number or infinity")
+_FRACTION = number_rule(below=1)
+_OPEN_FRACTION = number_rule(positive=True, below=1)
+_COUNT = count_rule(0)
+_POSITIVE_COUNT = count_rule(1)
+_SWITCH = Rule(bool, lambda v: True, "True or False")
 
 
-class _Rule(NamedTuple):
-    kind: type
-    holds: Callable[[Any], bool]
-    wording: str
+def _one_of(*choices: str) -> Rule:
+    return Rule(str, lambda v: v in choices, " or ".join(map(repr, choices)))
 
 
-_POSITIVE = _Rule(float, lambda v: 0 < v < math.inf, "a positive number")
-_NON_NEGATIVE = _Rule(float, lambda v: 0 <= v < math.inf, "a number, at least 0")
-_LIMIT = _Rule(float, lambda v: v > 0, "a positive number or infinity")
-_FRACTION = _Rule(float, lambda v: 0 <= v < 1, "a number in [0, 1)")
-_OPEN_FRACTION = _Rule(float, lambda v: 0 < v < 1, "a number in (0, 1)")
-_COUNT = _Rule(int, lambda v: 0 <= v < 2**31, "an integer, at least 0")
-_POSITIVE_COUNT = _Rule(int, lambda v: 1 <= v < 2**31, "an integer, at least 1")
-_SWITCH = _Rule(bool, lambda v: True, "True or False")
-
-
-def _one_of(*choices: str) -> _Rule:
-    return _Rule(str, lambda v: v in choices, " or ".join(map(repr, choices)))
-
-
-def _setting(default: Any, rule: _Rule) -> Any:
+def _setting(default: Any, rule: Rule) -> Any:
     """A field checked by `rule`. It may be `None` if that is its default."""
     return dataclasses.field(default=default, metadata={"rule": rule})
 
 
 def _group(kind: type) -> Any:
-    return _setting(kind(), _Rule(kind, lambda v: True, f"a `{kind.__name__}`"))
-
-
-def _is_kind(value: Any, kind: type) -> bool:
-    if kind in (int, float):
-        wanted = numbers.Integral if kind is int else numbers.Real
-        return isinstance(value, wanted) and not isinstance(value, bool)
-    return isinstance(value, kind)
+    return _setting(kind(), Rule(kind, lambda v: True, f"a `{kind.__name__}`"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,12 +38,7 @@ class _Checked:
                 continue
             if getattr(value, "shape", None) == ():
                 value = value.item()  # pyright: ignore[reportOptionalMemberAccess]
-            name = f"{type(self).__name__}.{field.name}"
-            message = f"`{name}` must be {rule.wording}, not {value!r}."
-            if not _is_kind(value, rule.kind):
-                raise TypeError(message)
-            if not rule.holds(value):
-                raise ValueError(message)
+            rule.check(f"{type(self).__name__}.{field.name}", value)
             object.__setattr__(self, field.name, value)
 
     def _check_order(self, low: str, high: str) -> None:
