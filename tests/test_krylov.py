@@ -135,7 +135,7 @@ class TestProjectedKernels:
         d, _, final = run_cg(kernel, hessian, rows, gradient, rhs)
         shortest = np.linalg.pinv(rows) @ rhs
         values = [v @ hessian @ v / 2 + gradient @ v for v in (d, shortest)]
-        assert final.blocked and not final.converged
+        assert final.breakdown and not final.converged
         assert_allclose(rows @ d, rhs, atol=1e-8)
         assert values[0] <= values[1] + 1e-10
 
@@ -144,4 +144,4 @@ def test_full_conjugation_needs_fewer_steps_when_ill_conditioned():
     rng = np.random.default_rng(0)
     data = symmetric(rng, decades=9), *equality_qp(rng)
     plain, full = (run_cg(kernel, *data)[2] for kernel in (projected_cg, inexact_stcg))
-    assert plain.converged and full.converged and full.trips < plain.trips
+    assert plain.converged and full.converged and full.iterations < plain.iterations

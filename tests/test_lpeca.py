@@ -15,7 +15,7 @@ from scipy.optimize import linprog
 
 from slsqp_jax import lpeca
 from slsqp_jax._linalg.matrices import Jacobian
-from slsqp_jax._qp.lpeca.estimate import Multipliers, Point
+from slsqp_jax._qp.lpeca.estimate import Linearisation, Multipliers
 from slsqp_jax._qp.lpeca.predict import predict_working_set
 
 N, M_EQ, M_INEQ = 7, 2, 6
@@ -113,7 +113,8 @@ def bounded_point(dtype=float):
     gradient = lam @ rows + lower - upper
     arrays = gradient, rows, [0, 1], to_lower, to_upper, lam, lower, upper
     gradient, rows, *rest = (jnp.asarray(a, dtype) for a in arrays)
-    return Point(gradient, Jacobian(rows), *rest[:3], n_eq=1), Multipliers(*rest[3:])
+    point = Linearisation(gradient, Jacobian(rows), *rest[:3], m_eq=1)
+    return point, Multipliers(*rest[3:])
 
 
 def assert_finds_the_bounds(prediction):
@@ -130,7 +131,9 @@ def test_bounds_act_as_identity_rows_would():
 
     rows, finite = np.asarray(point.jacobian.matrix), np.isfinite(point.slacks)
     A = np.r_[rows[1:], np.eye(N), -np.eye(N)][finite]
-    lam = np.r_[multipliers.rows[1:], multipliers.lower, multipliers.upper][finite]
+    lam = np.r_[multipliers.constraints[1:], multipliers.lower, multipliers.upper][
+        finite
+    ]
     c, c_eq, mu = np.asarray(point.slacks)[finite], np.zeros(1), np.array([-1.0])
     expected = identify(c, c_eq, point.gradient, A, rows[:1], lam, mu)
     assert_allclose(prediction.rho_bar, expected.rho_bar)

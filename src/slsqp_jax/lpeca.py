@@ -25,7 +25,7 @@ from jaxtyping import Array, Bool, Float
 
 from ._common.checks import check_count, check_number
 from ._linalg.matrices import Jacobian
-from ._qp.lpeca.estimate import Multipliers, Point, proximity
+from ._qp.lpeca.estimate import Linearisation, Multipliers, proximity
 from ._qp.lpeca.linear_program import best_multipliers
 from ._qp.lpeca.predict import predict_working_set
 
@@ -55,9 +55,9 @@ class LPECAResult(NamedTuple):
     rho_bar: Float[Array, ""]
 
 
-def _point(
+def _linearisation(
     c_ineq: Array, c_eq: Array, grad: Array, A_ineq: Array, A_eq: Array
-) -> Point:
+) -> Linearisation:
     for name, matrix, values in (("ineq", A_ineq, c_ineq), ("eq", A_eq, c_eq)):
         if matrix.shape != (values.size, grad.size):
             raise ValueError(
@@ -66,11 +66,13 @@ def _point(
             )
     jacobian = Jacobian(jnp.concatenate([A_eq, A_ineq]))
     values, unbounded = jnp.concatenate([c_eq, c_ineq]), jnp.full_like(grad, jnp.inf)
-    return Point(jnp.asarray(grad), jacobian, values, unbounded, unbounded, c_eq.size)
+    return Linearisation(
+        jnp.asarray(grad), jacobian, values, unbounded, unbounded, c_eq.size
+    )
 
 
-def _multipliers(point: Point, lambda_ineq: Array, mu_eq: Array) -> Multipliers:
-    sizes = (point.values.size - point.n_eq, point.n_eq)
+def _multipliers(point: Linearisation, lambda_ineq: Array, mu_eq: Array) -> Multipliers:
+    sizes = (point.values.size - point.m_eq, point.m_eq)
     if (lambda_ineq.size, mu_eq.size) != sizes:
         raise ValueError(
             f"`lambda_ineq` and `mu_eq` must have sizes {sizes} to match `c_ineq` and "
@@ -102,7 +104,7 @@ def compute_rho_bar(
     - `lambda_ineq`, `mu_eq`: multiplier estimates. Negative entries of `lambda_ineq`
         count as zero.
     """
-    point = _point(c_ineq, c_eq, grad, A_ineq, A_eq)
+    point = _linearisation(c_ineq, c_eq, grad, A_ineq, A_eq)
     return proximity(point, _multipliers(point, lambda_ineq, mu_eq))
 
 
@@ -159,9 +161,9 @@ def solve_lpeca_lp(
     check_number("eps_abs", eps_abs)
     check_number("eps_rel", eps_rel)
     check_count("max_iter", max_iter)
-    point = _point(c_ineq, c_eq, grad, A_ineq, A_eq)
-    rows = best_multipliers(point, lambda_bound, eps_abs, eps_rel, max_iter).rows
-    return rows[point.n_eq :], rows[: point.n_eq]
+    point = _linearisation(c_ineq, c_eq, grad, A_ineq, A_eq)
+    lam, _, _ = best_multipliers(point, lambda_bound, eps_abs, eps_rel, max_iter)
+    return lam[point.m_eq :], lam[: point.m_eq]
 
 
 def compute_lpeca_active_set(
@@ -189,7 +191,7 @@ def compute_lpeca_active_set(
     - `lp_lambda_bound`, `lp_eps`, `lp_max_iter`: that function's `lambda_bound`, both
         its tolerances, and its `max_iter`.
     """
-    point = _point(c_ineq, c_eq, grad, A_ineq, A_eq)
+    point = _linearisation(c_ineq, c_eq, grad, A_ineq, A_eq)
     prediction = predict_working_set(
         point,
         _multipliers(point, lambda_ineq, mu_eq),
@@ -201,5 +203,5 @@ def compute_lpeca_active_set(
         lp_eps=lp_eps,
         lp_max_iter=lp_max_iter,
     )
-    rows, _, _, valid, capped, rho_bar = prediction
-    return LPECAResult(rows[point.n_eq :], valid, capped, rho_bar)
+    active, _, _, valid, capped, rho_bar = prediction
+    return LPECAResult(active[point.m_eq :], valid, capped, rho_bar)

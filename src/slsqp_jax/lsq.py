@@ -17,7 +17,7 @@ from ._common.checks import check_count
 from ._common.results import first_of
 from ._linalg.lapack import householder_qr
 from ._linalg.lsei import Answer, constrained_least_squares, least_distance
-from ._linalg.nnls import lawson_hanson
+from ._linalg.nnls import ITERATIONS_PER_VARIABLE, lawson_hanson
 
 __all__ = ["STATUS", "LSEIResult", "LSQResult", "ldp", "lsei", "nnls"]
 
@@ -45,7 +45,8 @@ class LSQResult(NamedTuple):
         slack.
     - `status`: a `STATUS`. The other fields are a solution only if it is `successful`.
     - `residual_norm`: the norm that was minimised.
-    - `iterations`: how many times the active set was let grow.
+    - `iterations`: how many times NNLS freed a variable, which for `ldp` makes a
+        constraint active.
     """
 
     x: Float[Array, "*batch n"]
@@ -75,7 +76,7 @@ def nnls(A: Any, b: Any, *, max_iter: int | None = None) -> LSQResult:
     **Arguments:**
 
     - `A`, `b`: an (m, n) matrix and a vector of length m.
-    - `max_iter`: the most variables to let off zero. Unset, it is 3 n.
+    - `max_iter`: the most variables to free from zero. Unset, it is 3 n.
     """
     ((A, b),) = _systems(("A", A, "b", b))
     return _nnls(A, b, _limit(max_iter, A.shape[1]))
@@ -87,7 +88,7 @@ def ldp(G: Any, h: Any, *, max_iter: int | None = None) -> LSQResult:
     **Arguments:**
 
     - `G`, `h`: an (m, n) matrix and a vector of length m, in which -inf drops a row.
-    - `max_iter`: the most rows to make active. Unset, it is 3 m.
+    - `max_iter`: the most constraints to make active. Unset, it is 3 m.
     """
     ((G, h),) = _systems(("G", G, "h", h))
     return _ldp(G, h, _limit(max_iter, h.size))
@@ -124,7 +125,9 @@ def lsei(
 @eqx.filter_jit
 def _nnls(a: Array, b: Array, max_iter: int) -> LSQResult:
     short_a, short_b = a, b
-    if 0 < 2 * a.shape[1] < len(a):  # Only the triangle of a tall matrix matters.
+    # With [A, b] = Q R, the rows of R pose the same problem. For a tall A, that saves
+    # updating an m x m orthogonal factor at each iteration.
+    if 0 < 2 * a.shape[1] < len(a):
         triangle = householder_qr(jnp.column_stack([a, b]), mode="r")
         short_a, short_b = triangle[:, :-1], triangle[:, -1]
     fit = lawson_hanson(short_a, short_b, max_iter)
@@ -168,7 +171,7 @@ def _outcome(
 
 def _limit(max_iter: int | None, candidates: int) -> int:
     if max_iter is None:
-        return 3 * candidates
+        return ITERATIONS_PER_VARIABLE * candidates
     check_count("max_iter", max_iter)
     return int(max_iter)
 
@@ -195,7 +198,8 @@ def _systems(*named: tuple[str, Any, str, Any]) -> list[tuple[Array, Array]]:
                 f"{names} must have shapes (m, {n[0] if systems else 'n'}) and (m,), "
                 f"not {matrix.shape} and {vector.shape}. For a batch, use `jax.vmap`."
             )
-        least = dtype if dtype.itemsize >= 4 else jnp.float32
+        # LAPACK has no routines in half precision.
+        least = dtype if dtype.itemsize >= jnp.dtype("float32").itemsize else "float32"
         systems.append((matrix.astype(least), vector.astype(least)))
     message = "`slsqp_jax.lsq` cannot be differentiated. Solve with `SLSQP` instead."
     return eqxi.nondifferentiable(systems, msg=message)

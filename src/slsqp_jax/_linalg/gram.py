@@ -11,6 +11,9 @@ from .._common.arrays import LONG, matmul
 _PANEL = 5
 # With more rows than this, a general matrix product is the faster.
 _THIN = 40
+# Each long sum is cut into runs, which can be summed in parallel and lose fewer digits.
+# The longest run in this range that divides n is taken, since it needs no padded copy.
+_MIN_RUN, _MAX_RUN = 64, 256
 
 
 def gram(
@@ -28,8 +31,8 @@ def _by_panels(z: Float[Array, "k n"]) -> Float[Array, "k k"]:
     k, n = z.shape
     panels = -(-k // _PANEL)
     height = -(-k // panels)
-    # Short runs can be summed in parallel, and lose fewer digits.
-    run = next((run for run in range(256, 63, -1) if n % run == 0), 256)
+    runs = range(_MAX_RUN, _MIN_RUN - 1, -1)
+    run = next((run for run in runs if n % run == 0), _MAX_RUN)
     z = jnp.pad(z, ((0, 0), (0, -n % run)))
 
     def rows(panel: Array) -> list[Array]:

@@ -20,6 +20,21 @@ from .._common.arrays import (
 from .lapack import householder_qr, solve_triangular
 from .nnls import lawson_hanson
 
+# The four tolerances below are multiples of machine epsilon.
+
+# LDP's constraints are inconsistent if the dual fit is exact. Its residual counts as
+# zero within this of the fit's terms, whose error has built up over the updates of Q.
+_EXACT_FIT = 64
+# A diagonal entry of R counts as zero within this times sqrt(m) of its column's length:
+# the error of Householder QR on m rows, if the roundings have random signs.
+_RANK_ROUNDING = 4
+# The equalities determine an inequality whose normal has no more than this share in
+# their null space, which allows for the rounding in the basis and in the product.
+_DEPENDENT_NORMAL = 16
+# Such an inequality is loosened by this share of its terms. No step can change it, so
+# the allowance must cover that test's error and that of x, or it would seem infeasible.
+_IMPLIED_ROUNDING = 64
+
 
 class Answer(NamedTuple):
     """A solution, its multipliers, and the ways in which finding it can fail."""
@@ -41,10 +56,11 @@ def least_distance(
     g: Float[Array, "m n"], h: Float[Array, " m"], max_iter: int
 ) -> tuple[Answer, Callable[[Float[Array, " m"]], Float[Array, " n"]]]:
     """Minimise |x| with g x >= h. The dual fits (0, ..., 0, 1) by the rows of [g, h]
-    with weights that are not negative. An exact fit proves the rows inconsistent.
+    with weights that are not negative. An exact fit proves that no x is feasible.
     The function returned gives the change in x for a small change in h."""
     n, eps = g.shape[1], epsilon(h)
-    # The fit's residual is 1 / hypot(1, |x|), so x must not be far above one.
+    # The fit's residual is 1 / hypot(1, |x|), so a large x would look like an exact
+    # fit. Dividing h by the distance to the farthest constraint brings x nearer to one.
     lengths = positive_or(_row_lengths(g), 1.0)
     size = positive_or(jnp.max(h / lengths, initial=0.0), 1.0)
     rows = jnp.column_stack([g, h / size]) / lengths[:, None]
@@ -53,9 +69,9 @@ def least_distance(
     fit = lawson_hanson(rows.T, target, max_iter)
 
     residual = fit.qr.remainder(target)
-    feasible = norm(residual) > 64 * eps * (1 + dot(fit.x, _row_lengths(rows)))
-    stretch = jnp.where(feasible, size / dot(residual, residual), 0)
-    x, multipliers = -stretch * residual[:n], stretch * fit.x / lengths
+    feasible = norm(residual) > _EXACT_FIT * eps * (1 + dot(fit.x, _row_lengths(rows)))
+    scale = jnp.where(feasible, size / dot(residual, residual), 0)
+    x, multipliers = -scale * residual[:n], scale * fit.x / lengths
 
     def response(change: Float[Array, " m"]) -> Float[Array, " n"]:
         w = fit.qr.shortest(change / lengths)
@@ -72,7 +88,7 @@ def _triangle(matrix: Float[Array, "m k"], mode: str) -> tuple[Array, Array, Fla
         q = jnp.eye(m, m if mode == "complete" else k, dtype=matrix.dtype)
         return q, jnp.eye(k, dtype=matrix.dtype), jnp.array(k == 0)
     q, r = householder_qr(matrix, mode=mode)
-    noise = 4 * m**0.5 * epsilon(r) * _row_lengths(matrix.T)
+    noise = _RANK_ROUNDING * m**0.5 * epsilon(r) * _row_lengths(matrix.T)
     regular = jnp.all(jnp.abs(jnp.diagonal(r)) > noise)
     return q, jnp.where(regular, r[:k], jnp.eye(k, dtype=r.dtype)), regular
 
@@ -99,11 +115,14 @@ def constrained_least_squares(
     steps = solve_triangular(r_e, null.T, trans=1).T
     x = x + matmul(steps, matmul(f - matmul(e, x), q_e))
 
-    # Rounding must not turn a row that the others imply into one that they forbid.
-    implied = _row_lengths(matmul(g, null)) <= 16 * eps * _row_lengths(g)
+    # An inequality that the equalities determine reduces to 0 >= h - g x. If it is
+    # active, rounding gives the right side either sign, so it has to be loosened.
+    implied = _row_lengths(matmul(g, null)) <= _DEPENDENT_NORMAL * eps * _row_lengths(g)
     terms = jnp.abs(h) + matmul(jnp.abs(g), jnp.abs(x))
     noise = jnp.where(
-        implied, 64 * eps * (terms + _row_lengths(g) * norm(x)), eps * terms
+        implied,
+        _IMPLIED_ROUNDING * eps * (terms + _row_lengths(g) * norm(x)),
+        eps * terms,
     )
     nearest, response = least_distance(
         jnp.where(implied[:, None], 0, matmul(g, steps)),
@@ -113,20 +132,23 @@ def constrained_least_squares(
 
     x = x + matmul(steps, nearest.x)
 
-    # That sum cancels if the free minimum is far away, so x is refined once.
+    # That sum cancels if the unconstrained minimum is far away, so x is refined once.
     def error(x: Float[Array, " n"]) -> Scalar:
-        short = h - matmul(g, x)
-        short = jnp.where(nearest.multipliers_ineq > 0, short, jnp.maximum(short, 0))
+        violation = h - matmul(g, x)
+        violation = jnp.where(
+            nearest.multipliers_ineq > 0, violation, jnp.maximum(violation, 0)
+        )
         lengths = positive_or(_row_lengths(jnp.concatenate([c, g])), 1.0)
-        return norm(jnp.concatenate([d - matmul(c, x), short]) / lengths)
+        return norm(jnp.concatenate([d - matmul(c, x), violation]) / lengths)
 
     refined = x + matmul(span, solve_triangular(r_c, d - matmul(c, x), trans=1))
     refined = refined + matmul(steps, response(h - matmul(g, refined)))
     x = jnp.where(error(refined) < error(x), refined, x)
 
-    force = matmul(matmul(e, x) - f, e) - matmul(nearest.multipliers_ineq, g)
+    gradient = matmul(matmul(e, x) - f, e)
+    lagrangian_gradient = gradient - matmul(nearest.multipliers_ineq, g)
     return nearest._replace(
         x=x,
-        multipliers_eq=solve_triangular(r_c, matmul(force, span)),
+        multipliers_eq=solve_triangular(r_c, matmul(lagrangian_gradient, span)),
         regular=independent & determined,
     )

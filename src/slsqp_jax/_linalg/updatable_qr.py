@@ -10,6 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 from .._common.arrays import Count, Flag, dot, epsilon, matmul, norm, positive_or
 from .lapack import solve_triangular
 
+# A column is dependent if its remainder is within this many machine epsilons of the
+# terms of its fit. That is several times the error of one product with Q, because Q
+# loses a little orthogonality with each update.
+_DEPENDENCE_ROUNDING = 16
+
 
 class ColumnQR(eqx.Module):
     """Q R = A[:, order[:size]], for some of the `total` columns of a matrix A.
@@ -64,7 +69,7 @@ class ColumnQR(eqx.Module):
         """Whether more is left of `v` than the rounding error of fitting it.
         `lengths` are those of the columns of A."""
         terms = norm(v) + dot(jnp.abs(self.coefficients(v)), lengths)
-        return norm(self.remainder(v)) > 16 * epsilon(v) * terms
+        return norm(self.remainder(v)) > _DEPENDENCE_ROUNDING * epsilon(v) * terms
 
     def with_column(self, index: Count, column: Float[Array, " m"]) -> "ColumnQR":
         """One Householder reflection takes in `column`, which must be independent."""
@@ -91,12 +96,12 @@ class ColumnQR(eqx.Module):
             a, b = factors[1][i, i], factors[1][i + 1, i]
             cos, sin = jnp.stack([a, b]) / positive_or(jnp.hypot(a, b), 1.0)
 
-            def turn(matrix: Array) -> Array:
+            def givens(matrix: Array) -> Array:
                 upper, lower = matrix[i], matrix[i + 1]
                 matrix = matrix.at[i].set(cos * upper + sin * lower)
                 return matrix.at[i + 1].set(cos * lower - sin * upper)
 
-            return turn(factors[0]), turn(factors[1])
+            return givens(factors[0]), givens(factors[1])
 
         qt, r = jax.lax.fori_loop(gap, size, rotate, (self.qt, r))
         return ColumnQR(qt, jnp.triu(r), self.order[source], size, self.total)

@@ -1,6 +1,6 @@
-"""Two conjugate gradient iterations in the null space of the rows.
+"""Two conjugate gradient iterations in the null space of the constraints.
 
-Both begin with a trip that takes the particular solution as its direction and one as
+In both, the first iteration takes the particular solution as its direction and one as
 its step length. That sets up the residual without a second call of the Hessian or the
 preconditioner, each of which would be compiled again. lineax's CG has three such calls,
 and cannot stop at negative curvature.
@@ -16,6 +16,13 @@ from ..._common.arrays import Count, Flag, Scalar, dot, epsilon, matmul, norm, s
 from .projection import ProjectionContext
 from .scaled import Operator
 
+# A projection leaves an error of a few roundings of its input, so no projected residual
+# is asked to fall below this many machine epsilons of the vector that was projected.
+_PROJECTION_ROUNDING = 4
+# `inexact_stcg` restarts once conjugation changes the slope of a direction by this
+# share. The exact change is zero, and at a share of one there may be no descent left.
+_MAX_SLOPE_ERROR = 0.5
+
 
 class Stopping(NamedTuple):
     """Stop once the projected residual has fallen by `tol`, after `max_iter` steps, or
@@ -27,17 +34,20 @@ class Stopping(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """A point z on the rows, with multipliers y, and how the iteration stands."""
+    """A feasible z, with multipliers y. `iterations` includes the one that sets up the
+    residual. `breakdown` marks too little curvature, or a step that is not finite."""
 
     z: Array
     y: Array
     first_projected: Array  # the projected gradient at the particular solution
-    trips: Count
+    iterations: Count
     converged: Flag
-    blocked: Flag
+    breakdown: Flag
 
     def unfinished(self, stopping: Stopping) -> Flag:
-        return ~self.converged & ~self.blocked & (self.trips <= stopping.max_iter)
+        return (
+            ~self.converged & ~self.breakdown & (self.iterations <= stopping.max_iter)
+        )
 
 
 def _start(context: ProjectionContext) -> Iterate:
@@ -58,19 +68,22 @@ def _advance(
 
     `residuals` holds the residual at z before and after projection.
     """
-    (z, y), (residual, projected), first = trial, residuals, last.trips == 0
+    (z, y), (residual, projected), first = trial, residuals, last.iterations == 0
     first_projected = jnp.where(first, projected, last.first_projected)
-    measure, noise = context.scaled.residual_norm, 4 * epsilon(z)
-    # Projection cancels most of the residual near a solution, and leaves its rounding.
+    measure, noise = context.scaled.residual_norm, _PROJECTION_ROUNDING * epsilon(z)
+    # Near a solution the residual is almost all C'y, which projection removes. Its
+    # rounding error stays, and is a floor on what the projected residual can reach.
     target = jnp.maximum(
         jnp.maximum(stopping.tol, noise) * measure(first_projected),
         noise * measure(residual),
     )
     converged = measure(projected) <= target
-    moved = Iterate(z, y, first_projected, last.trips + 1, converged, last.blocked)
+    moved = Iterate(
+        z, y, first_projected, last.iterations + 1, converged, last.breakdown
+    )
     convex = curvature > stopping.least_curvature * dot(direction, direction)
     sound = (first | convex) & jnp.isfinite(norm(z) + norm(projected))
-    return select(sound, moved, last._replace(blocked=jnp.array(True)))
+    return select(sound, moved, last._replace(breakdown=jnp.array(True)))
 
 
 def projected_cg(
@@ -84,19 +97,21 @@ def projected_cg(
 
     def iterate(state: tuple[Iterate, Array, Array, Scalar]) -> tuple:
         last, residual, direction, product = state
-        first = last.trips == 0
-        pushed = context.scaled.hessian_mv(direction)
-        curvature = dot(direction, pushed)
+        first = last.iterations == 0
+        hessian_product = context.scaled.hessian_mv(direction)
+        curvature = dot(direction, hessian_product)
         length = jnp.where(first, 1, product / curvature)
-        residual = residual + length * pushed
+        residual = residual + length * hessian_product
         projected, change = context.project(residual)
         trial = (last.z + length * direction, last.y + change)
         following = _advance(
             context, stopping, last, direction, curvature, trial, (residual, projected)
         )
-        improved = context.precondition(precondition, projected)
-        new_product = dot(projected, improved)
-        direction = jnp.where(first, 0, new_product / product) * direction - improved
+        preconditioned = context.precondition(precondition, projected)
+        new_product = dot(projected, preconditioned)
+        direction = (
+            jnp.where(first, 0, new_product / product) * direction - preconditioned
+        )
         return following, projected, direction, new_product
 
     gradient = context.scaled.gradient
@@ -141,24 +156,26 @@ def inexact_stcg(
 
     def iterate(state: tuple[Iterate, Array, Array, Array, _History]) -> tuple:
         last, residual, y_first, direction, history = state
-        first = last.trips == 0
-        pushed = context.scaled.hessian_mv(direction)
-        curvature = dot(direction, pushed)
+        first = last.iterations == 0
+        hessian_product = context.scaled.hessian_mv(direction)
+        curvature = dot(direction, hessian_product)
         length = jnp.where(first, 1, -dot(residual, direction) / curvature)
-        residual = residual + length * pushed
+        residual = residual + length * hessian_product
         projected, change = context.project(residual)
         trial = (last.z + length * direction, y_first + change)
         following = _advance(
             context, stopping, last, direction, curvature, trial, (residual, projected)
         )
-        improved = context.precondition(precondition, projected)
-        history = history.with_direction(direction, pushed / curvature)
-        direction = history.conjugate(-improved)
+        preconditioned = context.precondition(precondition, projected)
+        history = history.with_direction(direction, hessian_product / curvature)
+        direction = history.conjugate(-preconditioned)
         # Conjugation keeps the slope in exact arithmetic. Once it does not, rounding
         # has left residual along old directions, which only a restart can remove.
-        drift = jnp.abs(dot(residual, direction) / dot(residual, improved) + 1)
-        restart = first | ~(drift < 0.5) | (history.size == memory)
-        direction = jnp.where(restart, -improved, direction)
+        slope_error = jnp.abs(
+            dot(residual, direction) / dot(residual, preconditioned) + 1
+        )
+        restart = first | ~(slope_error < _MAX_SLOPE_ERROR) | (history.size == memory)
+        direction = jnp.where(restart, -preconditioned, direction)
         history = history._replace(size=jnp.where(restart, 0, history.size))
         residual, y_first = select(first, (projected, change), (residual, y_first))
         return following, residual, y_first, direction, history

@@ -25,6 +25,13 @@ from ..._common.arrays import (
 )
 from .scaled import Operator
 
+# The last pivot of L estimates the least singular value, with an error of a few
+# roundings of the matrix's norm. Within this many machine epsilons it counts as zero.
+_SINGULAR_PIVOT = 8
+# The sign of the curvature is trusted only if that pivot, relative to the norm, exceeds
+# epsilon to this power, so that rounding cannot make a semidefinite matrix indefinite.
+_SIGN_EXPONENT = 0.5
+
 
 class MinresResult(NamedTuple):
     """`singular` marks a least-squares solution: the system had no exact one."""
@@ -126,7 +133,7 @@ def _extend(
         (last.shortest, last.shortest_error),
     )
     matrix_norm = jnp.maximum(last.matrix_norm, norm(column))
-    singular = jnp.abs(pivot) <= 8 * epsilon(pivot) * matrix_norm
+    singular = jnp.abs(pivot) <= _SINGULAR_PIVOT * epsilon(pivot) * matrix_norm
     x = jnp.where(singular, best[0], truncated + defect / pivot * lq.basis[1])
     return _Solution(qr, lq, x, *best, matrix_norm, singular)
 
@@ -143,7 +150,7 @@ def _is_indefinite(last: _Solution, following: _Solution) -> Flag:
     """Whether T has gained a negative eigenvalue: while it has none, the cosines of
     the left reflections alternate in sign. A pivot at rounding level has no sign."""
     pivot = jnp.abs(following.lq.corner[1, 1])
-    clear = pivot > epsilon(pivot) ** 0.5 * following.matrix_norm
+    clear = pivot > epsilon(pivot) ** _SIGN_EXPONENT * following.matrix_norm
     return (last.qr.cos * following.qr.cos > 0) & clear
 
 
@@ -167,33 +174,36 @@ def minres_qlp(
         return ~solution.singular & (solution.qr.residual <= tol * rhs_norm)
 
     def unfinished(state: tuple[_Solution, _Lanczos, Scalar, Count, Flag]) -> Flag:
-        solution, _, rhs_norm, trips, blocked = state
-        done = converged(solution, rhs_norm) | solution.singular | blocked
-        return (trips == 0) | (~done & (trips <= max_iter))
+        solution, _, rhs_norm, iterations, breakdown = state
+        done = converged(solution, rhs_norm) | solution.singular | breakdown
+        return (iterations == 0) | (~done & (iterations <= max_iter))
 
-    # A trip completes one column of T and begins the next, so that `mv` and
+    # An iteration completes one column of T and begins the next, so that `mv` and
     # `precondition` are each compiled once. The first has only |rhs| to complete.
     def iterate(state: tuple[_Solution, _Lanczos, Scalar, Count, Flag]) -> tuple:
-        last, lanczos, rhs_norm, trips, _ = state
-        first = trips == 0
-        improved = precondition(lanczos.remainder)
-        beta = jnp.sqrt(jnp.abs(dot(lanczos.remainder, improved)))
+        last, lanczos, rhs_norm, iterations, _ = state
+        first = iterations == 0
+        preconditioned = precondition(lanczos.remainder)
+        beta = jnp.sqrt(jnp.abs(dot(lanczos.remainder, preconditioned)))
         solution = _extend(last, lanczos, beta, rhs_norm)
         broken = ~jnp.isfinite(beta + norm(solution.x))
-        blocked = ~first & (broken | (definite & _is_indefinite(last, solution)))
-        solution = select(first | blocked, last, solution)
+        breakdown = ~first & (broken | (definite & _is_indefinite(last, solution)))
+        solution = select(first | breakdown, last, solution)
         residual = jnp.where(first, beta, solution.qr.residual)
         solution = solution._replace(qr=solution.qr._replace(residual=residual))
 
-        v, dual = (u / positive_or(beta, 1.0) for u in (improved, lanczos.remainder))
+        v, dual = (
+            u / positive_or(beta, 1.0) for u in (preconditioned, lanczos.remainder)
+        )
         remainder = mv(v) - beta * lanczos.dual
         alpha = dot(v, remainder)
         lanczos = _Lanczos(v, dual, remainder - alpha * dual, alpha)
-        return solution, lanczos, jnp.where(first, beta, rhs_norm), trips + 1, blocked
+        rhs_norm = jnp.where(first, beta, rhs_norm)
+        return solution, lanczos, rhs_norm, iterations + 1, breakdown
 
     origin, zero = _origin(rhs), jnp.zeros((), rhs.dtype)
     lanczos = _Lanczos(origin.x, origin.x, rhs, zero)
     start = (origin, lanczos, zero, jnp.int32(0), jnp.array(False))
-    final, _, rhs_norm, trips, _ = jax.lax.while_loop(unfinished, iterate, start)
+    final, _, rhs_norm, iterations, _ = jax.lax.while_loop(unfinished, iterate, start)
     solved = converged(final, rhs_norm) & jnp.isfinite(rhs_norm)
-    return MinresResult(final.x, solved, final.singular, trips - 1)
+    return MinresResult(final.x, solved, final.singular, iterations - 1)

@@ -1,4 +1,4 @@
-"""The inner solvers that run conjugate gradients in the null space of the rows."""
+"""The inner solvers that run CG in the null space of the constraints."""
 
 import abc
 import dataclasses
@@ -19,11 +19,15 @@ from .cg import Iterate, Stopping, inexact_stcg, projected_cg
 from .projection import ProjectionContext, cholesky_projection, craig_projection
 from .scaled import ScaledSystem
 
+# The default fall in the residual, well below the outer iteration's tolerance of 1e-6.
 _CG_TOL = 1e-10
 # In floating point, an ill-conditioned system takes several times n steps.
 _MAX_CG_ITER = 300
 # With full conjugation about n steps are enough, and each is paid for in memory.
 _MAX_STCG_ITER = 100
+# The scaled Hessian has a diagonal of about one, so rounding alone can give a flat
+# direction a Rayleigh quotient of this many machine epsilons.
+_CURVATURE_ROUNDING = 4
 
 
 def _check_cg_settings(
@@ -57,7 +61,7 @@ def _run(
 
 def _rounding_curvature(system: WorkingSetSystem) -> float:
     """The Rayleigh quotient that rounding alone can give a flat direction."""
-    return 4 * epsilon(system.gradient)
+    return _CURVATURE_ROUNDING * epsilon(system.gradient)
 
 
 class AbstractProjectedCG(AbstractInnerSolver):
@@ -72,7 +76,7 @@ class AbstractProjectedCG(AbstractInnerSolver):
 
     @abc.abstractmethod
     def build_projection_context(self, system: WorkingSetSystem) -> ProjectionContext:
-        """Prepare to project onto the active rows of `system`."""
+        """Prepare to project onto the active constraints of `system`."""
 
     def solve(
         self,
@@ -90,7 +94,7 @@ class AbstractProjectedCG(AbstractInnerSolver):
 
 
 class ProjectedCGCholesky(AbstractProjectedCG):
-    """Projected CG, with one Cholesky factorisation of the rows' Gram matrix.
+    """Projected CG, with one Cholesky factorisation of the constraints' Gram matrix.
 
     The factor serves every projection and the multipliers, each with a round of
     iterative refinement. This is the Krylov solver to try first. At negative curvature
@@ -113,7 +117,7 @@ class ProjectedCGCholesky(AbstractProjectedCG):
 class ProjectedCGCraig(AbstractProjectedCG):
     """Projected CG, with each projection found by CRAIG's iteration.
 
-    No m x m matrix is formed, which suits many well-conditioned rows.
+    No m x m matrix is formed, which suits many well-conditioned constraints.
 
     **Arguments:**
 
@@ -182,7 +186,8 @@ class HRInexactSTCG(AbstractInnerSolver):
         )
         context = self.inner.build_projection_context(system)  # pyright: ignore
         result, final = _run(inexact_stcg, context, precond_fn, stopping)
-        gradient = context.scaled.force(final.first_projected)
-        # After a first trip that was not finite, zero would pass for stationarity.
-        gradient = jnp.where(final.trips > 0, gradient, system.gradient)
+        gradient = context.scaled.unscaled_gradient(final.first_projected)
+        # If the first iteration broke down, `first_projected` is still zero, which the
+        # caller would take for stationarity. The whole gradient is reported instead.
+        gradient = jnp.where(final.iterations > 0, gradient, system.gradient)
         return dataclasses.replace(result, projected_grad_norm=norm(gradient))

@@ -1,4 +1,4 @@
-"""Projection onto the rows of a scaled system, by Cholesky or by CRAIG."""
+"""Projection onto the constraints of a scaled system, by Cholesky or by CRAIG."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +10,10 @@ from jaxtyping import Array, Float
 from ..._common.arrays import Flag, Scalar, dot, epsilon, norm
 from .craig import craig
 from .scaled import Operator, ScaledSystem, cholesky_solver
+
+# A step counts as feasible at a relative residual of epsilon to this power. Rounding
+# builds up over the CG steps, so only the loss of half the digits marks a failure.
+_FEASIBILITY_EXPONENT = 0.5
 
 
 class ProjectionContext(NamedTuple):
@@ -27,11 +31,11 @@ class ProjectionContext(NamedTuple):
         self, v: Float[Array, " z"]
     ) -> tuple[Float[Array, " z"], Float[Array, " m"]]:
         """Split v as p + C'y with C p = 0, and return p and the multipliers y."""
-        p, y = self._move_onto(v, jnp.zeros_like(self.scaled.give))
+        p, y = self._move_onto(v, jnp.zeros_like(self.scaled.delta))
         return p, -y
 
     def particular_solution(self) -> Float[Array, " z"]:
-        """The shortest z that satisfies the rows."""
+        """The shortest z that satisfies the constraints."""
         return self._move_onto(jnp.zeros_like(self.scaled.gradient), self.scaled.rhs)[0]
 
     def precondition(
@@ -48,9 +52,9 @@ class ProjectionContext(NamedTuple):
         return jnp.where(dot(improved, projected) > 0, improved, projected)
 
     def is_feasible(self, z: Float[Array, " z"]) -> Flag:
-        """Whether the projections that built z have kept it on the rows."""
-        tolerance = max(self.tolerance, epsilon(z) ** 0.5)
-        residual = self.scaled.rows_mv(z) - self.scaled.rhs
+        """Whether the projections that built z have kept it on the constraints."""
+        tolerance = max(self.tolerance, epsilon(z) ** _FEASIBILITY_EXPONENT)
+        residual = self.scaled.constraints_mv(z) - self.scaled.rhs
         return norm(residual) <= tolerance * (norm(z) + norm(self.scaled.rhs))
 
     def _move_onto(self, v: Array, target: Array) -> tuple[Array, Array]:
@@ -61,7 +65,9 @@ class ProjectionContext(NamedTuple):
         def one_round(_: object, last: tuple[Array, Array]) -> tuple[Array, Array]:
             point, y = last
             noise = epsilon(v) * (norm(point) + norm(target))
-            move, change = self.shortest(target - self.scaled.rows_mv(point), noise)
+            move, change = self.shortest(
+                target - self.scaled.constraints_mv(point), noise
+            )
             return point + move, y + change
 
         start = (v, jnp.zeros_like(target))
@@ -75,7 +81,7 @@ def cholesky_projection(scaled: ScaledSystem) -> ProjectionContext:
 
     def shortest(residual: Array, _noise: Scalar) -> tuple[Array, Array]:
         y = solve(residual)
-        return scaled.rows_rmv(y), y
+        return scaled.constraints_rmv(y), y
 
     return ProjectionContext(scaled, shortest, 0.0)
 
@@ -85,6 +91,8 @@ def craig_projection(
 ) -> ProjectionContext:
     def shortest(residual: Array, noise: Scalar) -> tuple[Array, Array]:
         tolerance = jnp.maximum(tol * norm(residual), noise)
-        return craig(scaled.rows_mv, scaled.rows_rmv, residual, tolerance, max_iter)
+        return craig(
+            scaled.constraints_mv, scaled.constraints_rmv, residual, tolerance, max_iter
+        )
 
     return ProjectionContext(scaled, shortest, tol)

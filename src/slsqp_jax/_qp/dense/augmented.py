@@ -14,9 +14,9 @@ from ..base import AbstractQPSolver, QPSolution, QuadraticProgram
 class AugmentedQP(AbstractQPSolver):
     """Lets a QP solver cope with linearised constraints that have no common point.
 
-    If `solver` fails, every violated row may keep a share eta of its violation, at a
-    cost of weight eta^2 / 2. With eta = 1, the step d = 0 is feasible. The defaults are
-    those of OpenSQP.
+    If `solver` fails, each violated constraint may keep a share eta of its violation,
+    at a cost of weight eta^2 / 2. With eta = 1, the step d = 0 is feasible. The
+    defaults are those of OpenSQP.
 
     **Arguments:**
 
@@ -55,17 +55,20 @@ class AugmentedQP(AbstractQPSolver):
 
     def solve(self, qp: QuadraticProgram) -> QPSolution:
         dtype, n, m = qp.gradient.dtype, qp.gradient.size, qp.values.size
-        waited = 0 if self.patience is None else qp.relaxed_steps // self.patience
+        earlier_raises = (
+            0 if self.patience is None else qp.relaxed_steps // self.patience
+        )
 
-        def go_on(carry: tuple[Count, QPSolution]) -> Flag:
+        def unfinished(carry: tuple[Count, QPSolution]) -> Flag:
             return ~carry[1].converged & (carry[0] < 2 + self.retries)
 
         # The first try holds eta at zero, so that the solver is compiled only once.
         def attempt(carry: tuple[Count, QPSolution]) -> tuple[Count, QPSolution]:
             tries, last = carry
-            raises = (jnp.maximum(tries - 1, 0) + waited).astype(dtype)
+            raises = (jnp.maximum(tries - 1, 0) + earlier_raises).astype(dtype)
             weight = jnp.minimum(self.weight * self.growth**raises, self.max_weight)
             found = self.solver.solve(self._augment(qp, weight, tries > 0))
+            # A split equality has the difference of its two halves' multipliers.
             mirrored = found.multipliers[m:]
             return tries + 1, QPSolution(
                 found.d[:n],
@@ -77,26 +80,26 @@ class AugmentedQP(AbstractQPSolver):
 
         d, multipliers = jnp.zeros(n, dtype), jnp.zeros(m, dtype)
         start = jnp.zeros((), jnp.int32), QPSolution(d, multipliers, False, 0, d[0])
-        return jax.lax.while_loop(go_on, attempt, start)[1]
+        return jax.lax.while_loop(unfinished, attempt, start)[1]
 
     def _augment(
         self, qp: QuadraticProgram, weight: Scalar, relaxing: Flag
     ) -> QuadraticProgram:
-        rows, values = qp.jacobian.dense(), qp.values
-        rounding, n_eq = qp.rounding, qp.n_eq
+        matrix, values = qp.jacobian.dense(), qp.values
+        rounding, m_eq = qp.rounding, qp.n_eq
         if self.split_equalities:
-            rows, values = (jnp.concatenate([a, -a[:n_eq]]) for a in (rows, values))
-            rounding, n_eq = jnp.concatenate([rounding, rounding[:n_eq]]), 0
-        violated = violation(values, jnp.arange(values.size) < n_eq)
+            matrix, values = (jnp.concatenate([a, -a[:m_eq]]) for a in (matrix, values))
+            rounding, m_eq = jnp.concatenate([rounding, rounding[:m_eq]]), 0
+        violated = violation(values, jnp.arange(values.size) < m_eq)
         hessian = jnp.pad(qp.hessian.dense(), (0, 1)).at[-1, -1].set(weight)
         return QuadraticProgram(
             DenseSymmetric(hessian),
             jnp.pad(qp.gradient, (0, 1)),
-            Jacobian(jnp.column_stack([rows, jnp.where(relaxing, -violated, 0)])),
+            Jacobian(jnp.column_stack([matrix, jnp.where(relaxing, -violated, 0)])),
             values,
             jnp.pad(qp.lower, (0, 1)),
             jnp.append(qp.upper, relaxing.astype(values.dtype)),
-            n_eq,
+            m_eq,
             rounding,
             qp.relaxed_steps,
         )

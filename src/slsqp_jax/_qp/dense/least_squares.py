@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from ..._linalg.lapack import cholesky, solve_triangular
 from ..._linalg.lsei import constrained_least_squares
+from ..._linalg.nnls import ITERATIONS_PER_VARIABLE
 from ..base import (
     AbstractQPSolver,
     QPSolution,
@@ -18,11 +19,12 @@ class LeastSquaresQP(AbstractQPSolver):
     and NNLS. It is dense, and needs independent equalities."""
 
     def solve(self, qp: QuadraticProgram) -> QPSolution:
-        (rows, values), k = all_rows(qp), qp.n_eq
+        (a, c), m_eq = all_rows(qp), qp.n_eq
         root = cholesky(qp.hessian.dense())
         target = -solve_triangular(root, qp.gradient, lower=True)
+        max_iter = ITERATIONS_PER_VARIABLE * len(a)
         answer = constrained_least_squares(
-            root.T, target, rows[:k], -values[:k], rows[k:], -values[k:], 3 * len(rows)
+            root.T, target, a[:m_eq], -c[:m_eq], a[m_eq:], -c[m_eq:], max_iter
         )
         multipliers = jnp.concatenate([answer.multipliers_eq, answer.multipliers_ineq])
         converged = answer.finished & answer.feasible & answer.regular

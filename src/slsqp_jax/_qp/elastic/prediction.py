@@ -33,7 +33,7 @@ def starting_set(
     side = last.primal
     gradient = point.lagrangian_gradient(multipliers)
     prediction = predict_working_set(
-        estimate.Point(
+        estimate.Linearisation(
             point.gradient,
             point.jacobian,
             point.c,

@@ -11,8 +11,8 @@ from ..._common.control import only_if
 from ..._linalg.matrices import AbstractJacobian
 
 
-class Point(eqx.Module):
-    """First-order data at x. The first `n_eq` rows are equalities.
+class Linearisation(eqx.Module):
+    """First-order data at x. The first `m_eq` constraints are equalities.
 
     `to_lower` is x - lower and `to_upper` is upper - x, infinite where there is no
     bound.
@@ -23,27 +23,27 @@ class Point(eqx.Module):
     values: Float[Array, " m"]
     to_lower: Float[Array, " n"]
     to_upper: Float[Array, " n"]
-    n_eq: int = eqx.field(static=True)
+    m_eq: int = eqx.field(static=True)
 
     @property
     def slacks(self) -> Float[Array, " inequalities"]:
-        """The value of every inequality: rows, then lower bounds, then upper."""
-        return jnp.concatenate([self.values[self.n_eq :], self.to_lower, self.to_upper])
+        """The value of every inequality: constraints, lower bounds, upper bounds."""
+        return jnp.concatenate([self.values[self.m_eq :], self.to_lower, self.to_upper])
 
 
 class Multipliers(NamedTuple):
-    """For L = f - rows . c - lower . (x - l) - upper . (u - x)."""
+    """For L = f - constraints . c - lower . (x - l) - upper . (u - x)."""
 
-    rows: Array
+    constraints: Array
     lower: Array
     upper: Array
 
 
 class Prediction(NamedTuple):
-    """The inequality rows and the bounds that are expected to be active.
+    """The inequalities and the bounds that are expected to be active.
 
-    `rows` has an entry for every row, false on the equalities. All three masks are
-    false unless `valid`. `capped` says that the size cap removed some entries.
+    `rows` has an entry for each row of the Jacobian, false on the equalities. All three
+    masks are false unless `valid`. `capped` says that the size cap removed some.
     """
 
     rows: Bool[Array, " m"]
@@ -54,30 +54,30 @@ class Prediction(NamedTuple):
     rho_bar: Scalar
 
 
-def proximity(point: Point, multipliers: Multipliers) -> Scalar:
+def proximity(point: Linearisation, multipliers: Multipliers) -> Scalar:
     """rho_bar: the 1-norm of the KKT residual, with sqrt(c lam) for complementarity.
 
     An inequality's multiplier counts as zero if it is negative or has no bound.
     """
-    n, n_eq, slacks = point.gradient.size, point.n_eq, point.slacks
+    n, m_eq, slacks = point.gradient.size, point.m_eq, point.slacks
     signed = jnp.concatenate(
-        [multipliers.rows[n_eq:], multipliers.lower, multipliers.upper]
+        [multipliers.constraints[m_eq:], multipliers.lower, multipliers.upper]
     )
     exists = slacks != jnp.inf
     signed = jnp.where(exists, jnp.maximum(signed, 0), 0)
     inequality, lower, upper = jnp.split(signed, [signed.size - 2 * n, signed.size - n])
-    rows = jnp.concatenate([multipliers.rows[:n_eq], inequality])
-    stationarity = point.gradient - point.jacobian.rmv(rows) - lower + upper
+    lam = jnp.concatenate([multipliers.constraints[:m_eq], inequality])
+    stationarity = point.gradient - point.jacobian.rmv(lam) - lower + upper
     gaps = jnp.sqrt(jnp.where(exists & (slacks > 0), slacks, 0) * signed)
     return (
         jnp.sum(jnp.abs(stationarity))
-        + jnp.sum(jnp.abs(point.values[:n_eq]))
+        + jnp.sum(jnp.abs(point.values[:m_eq]))
         + jnp.sum(gaps + jnp.maximum(-slacks, 0))
     )
 
 
 def threshold_test(
-    point: Point,
+    point: Linearisation,
     rho_bar: Scalar,
     sigma: float,
     beta: float | None,
@@ -85,9 +85,9 @@ def threshold_test(
 ) -> Prediction:
     """Predict the inequalities whose value is at most (beta rho_bar)^sigma."""
     n, m = point.gradient.size, point.values.size
-    n_eq, slacks = point.n_eq, point.slacks
+    m_eq, slacks = point.m_eq, point.slacks
     if beta is None:
-        size = n + n_eq + count(slacks != jnp.inf)
+        size = n + m_eq + count(slacks != jnp.inf)
         scaled = rho_bar / size.astype(rho_bar.dtype)
     else:
         scaled = beta * rho_bar
@@ -95,18 +95,19 @@ def threshold_test(
     # A variable can be held at only one of its bounds: the nearer.
     lower_is_nearer = point.to_lower <= point.to_upper
     eligible = jnp.concatenate(
-        [jnp.ones(m - n_eq, bool), lower_is_nearer, ~lower_is_nearer]
+        [jnp.ones(m - m_eq, bool), lower_is_nearer, ~lower_is_nearer]
     )
     predicted = valid & eligible & (slacks <= scaled**sigma)
 
-    room = max(n - n_eq - 1, 0)
-    capped = count(predicted) > room
+    # The size cap leaves the working set at least one degree of freedom.
+    max_predicted = max(n - m_eq - 1, 0)
+    capped = count(predicted) > max_predicted
 
     def smallest() -> Array:
         order = jnp.argsort(jnp.where(predicted, slacks, jnp.inf))
-        return jnp.zeros_like(predicted).at[order[:room]].set(True)
+        return jnp.zeros_like(predicted).at[order[:max_predicted]].set(True)
 
     predicted = only_if(capped, smallest, predicted)
-    rows, at_lower, at_upper = jnp.split(predicted, [m - n_eq, m - n_eq + n])
-    rows = jnp.concatenate([jnp.zeros(n_eq, bool), rows])
-    return Prediction(rows, at_lower, at_upper, valid, capped, rho_bar)
+    active, at_lower, at_upper = jnp.split(predicted, [m - m_eq, m - m_eq + n])
+    active = jnp.concatenate([jnp.zeros(m_eq, bool), active])
+    return Prediction(active, at_lower, at_upper, valid, capped, rho_bar)

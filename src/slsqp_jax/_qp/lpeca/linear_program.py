@@ -10,7 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._common.arrays import epsilon, positive_or
-from .estimate import Multipliers, Point
+from .estimate import Linearisation, Multipliers
+
+# mpax cannot see a relative residual below a few roundings, and would run to its limit
+# on iterations if asked for one. Its tolerance is at least this many machine epsilons.
+_RESIDUAL_ROUNDING = 4
 
 
 def require_mpax() -> ModuleType:
@@ -54,22 +58,27 @@ def _stationarity_matrix(rows: Float[Array, "m n"]):
     return BCOO((entries.ravel(), indices), shape=(n, m + 2 * n))
 
 
-def _solve_for_rows(
-    point: Point, lambda_bound: float, eps_abs: float, eps_rel: float, max_iter: int
+def _constraint_multipliers(
+    point: Linearisation,
+    lambda_bound: float,
+    eps_abs: float,
+    eps_rel: float,
+    max_iter: int,
 ) -> Float[Array, " m"]:
-    mpax, m, n_eq = require_mpax(), point.values.size, point.n_eq
+    mpax, m, m_eq = require_mpax(), point.values.size, point.m_eq
     rows = jax.vmap(point.jacobian.rmv)(jnp.eye(m, dtype=point.values.dtype))
     # With unit rows the matrix is equilibrated, so mpax's ten rounds of Ruiz scaling,
     # which are slow to compile, are not needed.
     sizes = positive_or(jnp.max(jnp.abs(rows), axis=1), 1.0)
     rows = rows / sizes[:, None]
-    # A multiplier that costs more than its row's 1-norm is zero whatever the cost, and
-    # a huge cost would loosen mpax's relative tolerance.
-    prices = jnp.clip(point.values / sizes, 0, 1 + jnp.sum(jnp.abs(rows), axis=1))
+    # A unit of a multiplier lowers sum(u + v) by at most its row's 1-norm, so at any
+    # higher cost it is zero. Clipping there changes no solution, and keeps a huge cost
+    # from loosening mpax's relative tolerance.
+    row_costs = jnp.clip(point.values / sizes, 0, 1 + jnp.sum(jnp.abs(rows), axis=1))
     distances = jnp.concatenate([point.to_lower, point.to_upper])
-    cost = jnp.concatenate([prices.at[:n_eq].set(0), jnp.clip(distances, 0, 1)])
-    lower = jnp.zeros_like(cost).at[:n_eq].set(-jnp.inf)
-    upper = jnp.full_like(cost, jnp.inf).at[n_eq:m].set(lambda_bound * sizes[n_eq:])
+    cost = jnp.concatenate([row_costs.at[:m_eq].set(0), jnp.clip(distances, 0, 1)])
+    lower = jnp.zeros_like(cost).at[:m_eq].set(-jnp.inf)
+    upper = jnp.full_like(cost, jnp.inf).at[m_eq:m].set(lambda_bound * sizes[m_eq:])
     # mpax keeps its iterates in the default precision, whatever that of the data.
     rows, gradient, cost, lower, upper = (
         a.astype(float) for a in (rows, point.gradient, cost, lower, upper)
@@ -80,7 +89,7 @@ def _solve_for_rows(
         program = mpax.create_lp(cost, matrix, gradient, *no_inequalities, lower, upper)
         solver = mpax.r2HPDHG(
             eps_abs=eps_abs,
-            eps_rel=max(eps_rel, 4 * epsilon(cost)),
+            eps_rel=max(eps_rel, _RESIDUAL_ROUNDING * epsilon(cost)),
             iteration_limit=max_iter,
             l_inf_ruiz_iterations=0,
             # The program is always feasible, and bounded below by zero.
@@ -88,11 +97,15 @@ def _solve_for_rows(
         )
         solution = solver.optimize(program).primal_solution
     multipliers = solution[:m].astype(sizes.dtype) / sizes
-    return multipliers.at[n_eq:].set(jnp.clip(multipliers[n_eq:], 0, lambda_bound))
+    return multipliers.at[m_eq:].set(jnp.clip(multipliers[m_eq:], 0, lambda_bound))
 
 
 def best_multipliers(
-    point: Point, lambda_bound: float, eps_abs: float, eps_rel: float, max_iter: int
+    point: Linearisation,
+    lambda_bound: float,
+    eps_abs: float,
+    eps_rel: float,
+    max_iter: int,
 ) -> Multipliers:
     """Minimise max(c, 0) . lam + sum(u + v) with g - A' lam = u - v and u, v >= 0.
 
@@ -100,12 +113,12 @@ def best_multipliers(
     cost equal to the distance to the bound, so it takes over where that is below one.
     """
     require_mpax()
-    rows = point.values
-    if rows.size > 0:
-        rows = _solve_for_rows(point, lambda_bound, eps_abs, eps_rel, max_iter)
-    residual = point.gradient - point.jacobian.rmv(rows)
+    lam = point.values
+    if lam.size > 0:
+        lam = _constraint_multipliers(point, lambda_bound, eps_abs, eps_rel, max_iter)
+    residual = point.gradient - point.jacobian.rmv(lam)
     return Multipliers(
-        rows,
+        lam,
         jnp.where(point.to_lower < 1, jnp.maximum(residual, 0), 0),
         jnp.where(point.to_upper < 1, jnp.maximum(-residual, 0), 0),
     )

@@ -1,16 +1,16 @@
-"""LPEC-A from start to finish, for rows and bounds together."""
+"""LPEC-A from start to finish, for constraints and bounds together."""
 
 import math
 
 import jax.numpy as jnp
 
 from ..._common.checks import check_count, check_number
-from .estimate import Multipliers, Point, Prediction, proximity, threshold_test
+from .estimate import Linearisation, Multipliers, Prediction, proximity, threshold_test
 from .linear_program import best_multipliers
 
 
 def predict_working_set(
-    point: Point,
+    point: Linearisation,
     multipliers: Multipliers,
     *,
     sigma: float = 0.9,
@@ -21,7 +21,7 @@ def predict_working_set(
     lp_eps: float = 1e-6,
     lp_max_iter: int = 1000,
 ) -> Prediction:
-    """Predict the active rows and bounds, in O(mn) memory.
+    """Predict the active constraints and bounds, in O(mn) memory.
 
     The keywords are those of `slsqp_jax.lpeca.compute_lpeca_active_set`. Each finite
     bound counts as an inequality, both in the default `beta` and against the size cap.

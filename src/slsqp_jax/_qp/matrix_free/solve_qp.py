@@ -14,6 +14,13 @@ from ..._kkt.system import AbstractInnerSolver, Preconditioner
 from ..._linalg.matrices import Jacobian, MatrixFreeSymmetric
 from .dual_active_set import OperatorQP, Settings, dual_active_set
 
+# The default limit on passes. A pass adds or drops one inequality, and each may come
+# and go several times. The fixed part is for refinement and for proximal iterations.
+_BASE_ITERATIONS, _ITERATIONS_PER_INEQUALITY = 50, 10
+# The entries of the probe have magnitudes from this to one: unequal, so that they do
+# not cancel in a difference, and none so small that its variable goes unseen.
+_MIN_PROBE_ENTRY = 0.5
+
 
 class QPResult(NamedTuple):
     """What `solve_qp` returns.
@@ -49,7 +56,7 @@ def _array(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     return array
 
 
-def _rows(kind: str, matrix: Any, rhs: Any, g: Array) -> tuple[Array, Array]:
+def _constraints(kind: str, matrix: Any, rhs: Any, g: Array) -> tuple[Array, Array]:
     if (matrix is None) != (rhs is None):
         raise ValueError(f"`A_{kind}` and `b_{kind}` must be given together.")
     if matrix is None:
@@ -63,9 +70,10 @@ def _hessian(hvp_fn: Callable, diagonal: Any, g: Array) -> MatrixFreeSymmetric:
         return _array("hvp_fn(v)", hvp_fn(v), g.shape, g.dtype)
 
     if diagonal is None:
-        # A random probe, unlike a vector of ones, is in no common null space.
+        # One product sets the scale. The signs are random because a vector of ones is
+        # in the null space of many Hessians, such as any built from differences.
         probe = np.random.default_rng(0).choice([-1, 1], g.size)
-        probe = probe * np.linspace(0.5, 1, g.size)
+        probe = probe * np.linspace(_MIN_PROBE_ENTRY, 1, g.size)
         diagonal = jnp.full_like(g, max_abs(product(jnp.asarray(probe, g.dtype))))
     diagonal = _array("hessian_diagonal", diagonal, g.shape, g.dtype)
     typical = positive_or(max_abs(diagonal), positive_or(max_abs(g), 1.0))
@@ -110,8 +118,8 @@ def solve_qp(
     """Minimise 1/2 d'Hd + g'd subject to A_eq d = b_eq and A_ineq d >= b_ineq.
 
     A dual active-set method, which adds or drops one inequality at a time. H must be
-    positive semidefinite where the equalities hold. The rows may be dependent. It works
-    under `jit` and `vmap`, in the precision of `g`.
+    positive semidefinite where the equalities hold. The constraints may be dependent.
+    It works under `jit` and `vmap`, in the precision of `g`.
 
     **Arguments:**
 
@@ -136,10 +144,11 @@ def solve_qp(
     if not jnp.issubdtype(g.dtype, jnp.floating):
         g = g.astype(float)
     g = _array("g", g, (g.size,), g.dtype)
-    A_eq, b_eq = _rows("eq", A_eq, b_eq, g)
-    A_ineq, b_ineq = _rows("ineq", A_ineq, b_ineq, g)
-    n_eq = b_eq.size
-    max_iter = 50 + 10 * b_ineq.size if max_iter is None else max_iter
+    A_eq, b_eq = _constraints("eq", A_eq, b_eq, g)
+    A_ineq, b_ineq = _constraints("ineq", A_ineq, b_ineq, g)
+    m_eq = b_eq.size
+    if max_iter is None:
+        max_iter = _BASE_ITERATIONS + _ITERATIONS_PER_INEQUALITY * b_ineq.size
     settings = _settings(
         max_iter, tol, expand_factor, mult_drop_floor, ping_pong_threshold
     )
@@ -152,18 +161,18 @@ def solve_qp(
         g,
         Jacobian(jnp.concatenate([A_eq, A_ineq])),
         jnp.concatenate([b_eq, b_ineq]),
-        jnp.arange(n_eq + b_ineq.size) >= n_eq,
+        jnp.arange(m_eq + b_ineq.size) >= m_eq,
     )
     active = ~qp.is_inequality
     if initial_active_set is not None:
         guess = _array("initial_active_set", initial_active_set, b_ineq.shape, bool)
-        active = active.at[n_eq:].set(guess)
+        active = active.at[m_eq:].set(guess)
     final = dual_active_set(qp, active, lambda s: inner.solve(s, precond_fn), settings)
     return QPResult(
         d=final.point.d,
-        multipliers_eq=final.point.multipliers[:n_eq],
-        multipliers_ineq=final.point.multipliers[n_eq:],
-        active_set=final.active[n_eq:],
+        multipliers_eq=final.point.multipliers[:m_eq],
+        multipliers_ineq=final.point.multipliers[m_eq:],
+        active_set=final.active[m_eq:],
         converged=final.converged,
         iterations=final.iterations,
         ping_ponged=final.ping_pongs >= settings.ping_pong_threshold,
