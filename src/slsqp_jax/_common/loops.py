@@ -1,4 +1,9 @@
-"""A `while_loop` that, under `vmap`, spends no work on members that have ended."""
+"""A `while_loop` for inner loops, which under `vmap` skips members that have left it.
+
+Block pivoting and the arc search use it, because some members of a batch need many more
+iterations than others. The outer SQP loop does not: a member whose solve has ended
+still takes each step, these inner loops included, until the last member ends.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,20 +19,23 @@ from .control import while_loop
 
 T = TypeVar("T")
 
-# With a smaller matrix than this, a member costs less to step than to pick out.
+# With fewer variables and constraints than this, an iteration costs less than gathering
+# a member's data into a group and scattering its state back.
 _LEAST_ORDER = 20
-# A batch is served in this many groups, unless they would have fewer members than this.
+# A group is an eighth of the batch, so a last slow member costs an eighth of a whole
+# iteration. It has at least 32 members, to share the fixed cost of each kernel.
 _GROUPS, _LEAST_GROUP = 8, 32
 
 
 def while_unfinished(
     cond: Callable[[T], Flag], body: Callable[[T], T], init: T, order: int
 ) -> T:
-    """`lax.while_loop`, for a problem whose variables and rows number `order`.
+    """`lax.while_loop`, for a problem of `order` variables and constraints.
 
-    JAX steps a whole batch until its slowest member ends. This steps one group of
-    unfinished members at a time. An accelerator would rather have the whole batch, and
-    picking members out of a sharded one would move them between devices.
+    JAX runs the body on a whole batch until `cond` fails for every member. This runs it
+    on one group at a time of the members for which `cond` still holds. It does so only
+    on a single CPU device: an accelerator runs the whole batch in parallel anyway, and
+    gathering from a sharded batch would move members between devices.
     """
     if order < _LEAST_ORDER or jax.default_backend() != "cpu" or jax.device_count() > 1:
         return while_loop(cond, body, init)
@@ -39,33 +47,34 @@ def _grouped_loop(cond: Callable[[T], Flag], body: Callable[[T], T], init: T) ->
         carry = body(carry)
         return cond(carry), carry
 
-    # What the body closes over becomes an argument, so that it can be picked from too.
+    # What the body closes over becomes an argument, so that a group can gather it too.
     traced = jax.make_jaxpr(advance)(init)
 
     def step(data: list[Any], state: list[Any]) -> list[Any]:
         return eval_jaxpr(traced.jaxpr, data, *state[1:])
 
-    def alone(data: list[Any], state: list[Any]) -> list[Any]:
+    def plain_loop(data: list[Any], state: list[Any]) -> list[Any]:
         return jax.lax.while_loop(lambda s: s[0], functools.partial(step, data), state)
 
-    loop = jax.custom_batching.custom_vmap(alone)
-    loop.def_vmap(functools.partial(_in_groups, step, alone))
+    loop = jax.custom_batching.custom_vmap(plain_loop)
+    loop.def_vmap(functools.partial(_in_groups, step, plain_loop))
     leaves, structure = jax.tree.flatten(init)
-    # Output, or a sum over the batch, would show the groups.
-    run = alone if traced.effects else loop
+    # A body with effects needs the whole batch at once. Run by groups, a collective
+    # such as `psum` would miss members, and a print would repeat or skip some.
+    run = plain_loop if traced.effects else loop
     final = run(list(traced.consts), [cond(init), *leaves])
     return structure.unflatten(final[1:])
 
 
 def _in_groups(
     step: Callable,
-    alone: Callable,
+    plain_loop: Callable,
     size: int,
     batched: list[list[bool]],
     data: list[Any],
     state: list[Any],
 ) -> tuple[list[Array], list[bool]]:
-    """The loop on a batch of `size`. The first array of `state` marks who goes on."""
+    """The loop on a batch of `size`. The first array of `state` is each `cond`."""
     axes = [0 if mapped else None for mapped in batched[0]]
     data, state = jax.tree.map(jnp.asarray, (data, state))
     state = [
@@ -73,18 +82,21 @@ def _in_groups(
         for a, mapped in zip(state, batched[1], strict=True)
     ]
     if size < 2 * _LEAST_GROUP:
-        return jax.vmap(alone, (axes, 0))(data, state), [True] * len(state)
+        return jax.vmap(plain_loop, (axes, 0))(data, state), [True] * len(state)
 
-    def serve(state: list[Array]) -> list[Array]:
-        waiting: Bool[Array, " size"] = state[0]
-        # A group that cannot be filled repeats its first member.
+    def step_group(state: list[Array]) -> list[Array]:
+        unfinished: Bool[Array, " size"] = state[0]
+        # Shapes are static, so a short group is padded with copies of its first member.
+        # They all write back the same state.
         length = max(-(-size // _GROUPS), _LEAST_GROUP)
-        (group,) = jnp.nonzero(waiting, size=length, fill_value=jnp.argmax(waiting))
-        theirs = [
+        (group,) = jnp.nonzero(
+            unfinished, size=length, fill_value=jnp.argmax(unfinished)
+        )
+        gathered = [
             a if axis is None else a[group] for a, axis in zip(data, axes, strict=True)
         ]
-        stepped = jax.vmap(step, (axes, 0))(theirs, [a[group] for a in state])
+        stepped = jax.vmap(step, (axes, 0))(gathered, [a[group] for a in state])
         return [a.at[group].set(new) for a, new in zip(state, stepped, strict=True)]
 
-    final = jax.lax.while_loop(lambda state: jnp.any(state[0]), serve, state)
+    final = jax.lax.while_loop(lambda state: jnp.any(state[0]), step_group, state)
     return final, [True] * len(state)

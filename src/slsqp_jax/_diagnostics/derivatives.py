@@ -17,9 +17,17 @@ from .._problem.problem import Constraint, Problem
 from .._solver.slsqp import SLSQP, pose
 from .names import name_entry
 
+# The report lists this many wrong entries of each argument, enough to show a pattern.
 _SHOWN = 5
-# The error of a difference is an estimate, and a false alarm is worse than a near miss.
-_MARGIN = 4
+# The error of a finite difference is only estimated. This multiple of it is allowed, so
+# that a correct derivative is not reported as wrong.
+_ERROR_SAFETY = 4
+# The default relative tolerances. Each asks for about two fifths of the dtype's digits,
+# which two correct formulas share despite cancellation, and a wrong one rarely does.
+_RTOL_FLOAT64, _RTOL_FLOAT32 = 1e-6, 1e-3
+# An entry that should cancel to zero keeps the rounding of its terms. It is allowed
+# this many machine epsilons of the largest entry in its row.
+_ENTRY_ROUNDING = 64
 
 
 class Mismatch(NamedTuple):
@@ -59,12 +67,12 @@ class DerivativeCheck:
         lines = []
         for argument, reference in self.checked.items():
             wrong = [m for m in self.mismatches if m.argument == argument]
-            verdict = (
+            outcome = (
                 f"differs in {len(wrong):,} of its entries from"
                 if wrong
                 else "agrees with"
             )
-            lines.append(f"`{argument}` {verdict} {reference}{':' if wrong else '.'}")
+            lines.append(f"`{argument}` {outcome} {reference}{':' if wrong else '.'}")
             lines += [
                 f"  {m.entry} is {m.supplied:.8g}, but should be {m.expected:.8g}"
                 for m in wrong[:_SHOWN]
@@ -117,7 +125,8 @@ def check_derivatives(
         check_number("rtol", rtol)
     problem, flat = pose(solver, fn, x, args, has_aux)
     flat = problem.project(flat)
-    rtol = (1e-6 if flat.dtype == jnp.float64 else 1e-3) if rtol is None else rtol
+    if rtol is None:
+        rtol = _RTOL_FLOAT64 if flat.dtype == jnp.float64 else _RTOL_FLOAT32
     checked, mismatches = {}, []
     for claim in _claims(problem, flat):
         checked[claim.argument], expected, error = _reference(
@@ -126,7 +135,7 @@ def check_derivatives(
         supplied = np.asarray(claim.supplied)
         expected, error = (a.reshape(supplied.shape) for a in (expected, error))
         size = np.abs(np.nan_to_num(expected, posinf=0, neginf=0))
-        noise = 64 * epsilon(flat) * size.max(axis=1, keepdims=True)
+        noise = _ENTRY_ROUNDING * epsilon(flat) * size.max(axis=1, keepdims=True)
         with np.errstate(all="ignore"):
             gap = np.abs(supplied - expected)
             # An infinite `error` marks an entry that the bounds leave no room to check.
@@ -153,7 +162,8 @@ def check_derivatives(
 
 def _claims(problem: Problem, x: Float[Array, " n"]) -> Iterator[_Claim]:
     objective, like = problem.objective, jax.device_get(problem.layout.restore(x))
-    # Towards the roomier side, so that differences can follow it.
+    # The direction of the Hessian products points to each variable's farther bound, so
+    # that finite differences along it have room inside the bounds.
     room = jnp.where(
         problem.upper - x >= x - problem.lower, problem.upper - x, problem.lower - x
     )
@@ -173,10 +183,10 @@ def _claims(problem: Problem, x: Float[Array, " n"]) -> Iterator[_Claim]:
         product, name = objective.hvp(x, v)[None], namer(lambda _: "f", True)
         yield _Claim("obj_hvp_fn", objective.gradient, product, v, name)
     for part in (problem.eq, problem.ineq):
-        rows = part.rows.split(jnp.zeros(part.rows.size))
+        values = part.rows.split(jnp.zeros(part.rows.size))
 
-        def row(i: int, part: Constraint = part, rows: Any = rows) -> str:
-            return name_entry(part.kind, rows, i)
+        def row(i: int, part: Constraint = part, values: Any = values) -> str:
+            return name_entry(part.kind, values, i)
 
         if part.jac_fn is not None and part.rows.size:
             yield _Claim(
@@ -235,5 +245,5 @@ def _differences(
     function = Function(claim.argument, fn, None, ())
     values = function.values(origin)
     found, _ = five_point(function, origin, values, domain, Calibration())
-    error = _MARGIN * found.error
+    error = _ERROR_SAFETY * found.error
     return found.jacobian, np.where(domain.lower == domain.upper, np.inf, error)

@@ -10,6 +10,13 @@ from .report import on_host
 
 # More lines than this would hide each other.
 _MOST_MEMBERS = 50
+# An objective that spans more than this factor gets a logarithmic axis. On a linear
+# one, a steep start would press the rest of the curve into a thirtieth of the height.
+_LOG_AXIS_RATIO = 30
+# In inches: four panels across the width of a notebook.
+_FIGURE_SIZE = (9, 5.5)
+# A batch's lines are translucent so that overlaps show. The guides are fainter still.
+_MEMBER_ALPHA, _GRID_ALPHA, _TOLERANCE_WIDTH = 0.5, 0.3, 0.8
 
 
 def plot(sol: optx.Solution) -> Any:
@@ -34,7 +41,7 @@ def plot(sol: optx.Solution) -> Any:
         ) from error
 
     figure, grid = pyplot.subplots(
-        2, 2, figsize=(9, 5.5), sharex=True, layout="constrained"
+        2, 2, figsize=_FIGURE_SIZE, sharex=True, layout="constrained"
     )
     solved = np.ravel(is_successful(stats["slsqp_result"]))
     history = {k: v.reshape(solved.size, -1) for k, v in stats["history"].items()}
@@ -42,7 +49,7 @@ def plot(sol: optx.Solution) -> Any:
         style = (
             dict(marker=".")
             if solved.size == 1
-            else dict(alpha=0.5, lw=1, ls="-" if solved[member] else ":")
+            else dict(alpha=_MEMBER_ALPHA, lw=1, ls="-" if solved[member] else ":")
         )
         _draw(grid.ravel(), {k: v[member] for k, v in history.items()}, style)
 
@@ -50,7 +57,9 @@ def plot(sol: optx.Solution) -> Any:
     lines = residuals.lines[:2]
     if solved.size == 1:
         for colour, kind in (("C0", "stationarity"), ("C1", "feasibility")):
-            residuals.axhline(stats[f"{kind}_tolerance"], color=colour, ls="--", lw=0.8)
+            residuals.axhline(
+                stats[f"{kind}_tolerance"], color=colour, ls="--", lw=_TOLERANCE_WIDTH
+            )
         title = f"{name_of(stats['slsqp_result'])} after {stats['num_steps']} steps"
     else:
         title = f"{solved.sum():,} of {solved.size:,} successful"
@@ -65,12 +74,11 @@ def plot(sol: optx.Solution) -> Any:
     for axis in (working_set.xaxis, working_set.yaxis):
         axis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     for axes in grid.ravel():
-        axes.grid(alpha=0.3)
+        axes.grid(alpha=_GRID_ALPHA)
     f = history["objective"][np.isfinite(history["objective"])]
-    # A steep start would flatten the rest of the curve.
-    if f.size and 0 < 30 * f.min() < f.max():
+    if f.size and 0 < _LOG_AXIS_RATIO * f.min() < f.max():
         objective.set_yscale("log")
-    elif f.size and 0 < 30 * np.median(np.abs(f)) < np.ptp(f):
+    elif f.size and 0 < _LOG_AXIS_RATIO * np.median(np.abs(f)) < np.ptp(f):
         objective.set_yscale("symlog", linthresh=np.median(np.abs(f)))
     return figure
 

@@ -10,10 +10,16 @@ from .._common.arrays import Scalar, dot, max_abs, norm, positive_or
 from .direction import Direction
 from .merit import AbstractMerit
 
+# A weight may fall only if it is this many times what is needed, plus the margin. The
+# rule is equation 9 of the OpenSQP paper (Joshy and Hwang, 2025).
+_DAMPING_THRESHOLD = 4
+
 
 class AugmentedState(eqx.Module):
     """The multipliers and slacks hold their values at the start, and then their steps.
-    `trend` is the sign of the last change in the norm of `weights`."""
+    `weights` are the penalty parameters, and `trend` is the sign of the last change in
+    their norm. `margin` is OpenSQP's Delta_rho, which limits how far they may fall. It
+    doubles whenever the trend reverses, so that they cannot oscillate for ever."""
 
     weights: Float[Array, " m"]
     multipliers: Float[Array, "2 m"]
@@ -38,7 +44,7 @@ class AugmentedLagrangian(AbstractMerit[AugmentedState]):
         return AugmentedState(jnp.zeros_like(c), pair, pair, zero + 1, zero)
 
     def update(self, state: AugmentedState, direction: Direction) -> AugmentedState:
-        c, rows_slope = direction.start.c, direction.rows_slope
+        c, c_slope = direction.start.c, direction.rows_slope
         multipliers, weights = direction.last_multipliers, state.weights
         dual_step = (
             self.multipliers(direction, jnp.ones_like(state.margin)) - multipliers
@@ -48,18 +54,21 @@ class AugmentedLagrangian(AbstractMerit[AugmentedState]):
             return values - direction.breach(values)
 
         slacks = slacks_of(c - multipliers / positive_or(weights, jnp.inf))
-        slack_step = slacks_of(c + rows_slope) - slacks
+        slack_step = slacks_of(c + c_slope) - slacks
 
-        # The weights of least norm that give the wanted slope.
-        gap, gap_step = c - slacks, rows_slope - slack_step
+        # The slope is its value without weights, less weights . decrease. The least
+        # weights that bring it down to -d'Bd / 2 are a multiple of `decrease`.
+        residual, residual_step = c - slacks, c_slope - slack_step
         excess = direction.objective_slope + direction.curvature / 2
-        excess = excess - dot(dual_step, gap) - dot(multipliers, gap_step)
-        closing = jnp.maximum(-gap * gap_step, 0)
-        unit = closing / positive_or(max_abs(closing), 1.0)
-        needed = positive_or(excess * unit / dot(unit, closing), 0.0)
+        excess = excess - dot(dual_step, residual) - dot(multipliers, residual_step)
+        decrease = jnp.maximum(-residual * residual_step, 0)
+        normalised = decrease / positive_or(max_abs(decrease), 1.0)
+        needed = positive_or(excess * normalised / dot(normalised, decrease), 0.0)
 
-        room = needed + state.margin
-        damped = jnp.where(weights < 4 * room, weights, jnp.sqrt(weights * room))
+        target = needed + state.margin
+        damped = jnp.where(
+            weights < _DAMPING_THRESHOLD * target, weights, jnp.sqrt(weights * target)
+        )
         following = jnp.maximum(needed, damped)
         trend = jnp.sign(norm(following) - norm(weights))
         return AugmentedState(
@@ -80,5 +89,5 @@ class AugmentedLagrangian(AbstractMerit[AugmentedState]):
         # Beyond the full step, the slacks and multipliers could turn negative.
         alpha = jnp.where(alpha > 1, 1, alpha)
         multipliers = state.multipliers[0] + alpha * state.multipliers[1]
-        gap = c - (state.slacks[0] + alpha * state.slacks[1])
-        return (state.weights * gap / 2 - multipliers) * gap
+        residual = c - (state.slacks[0] + alpha * state.slacks[1])
+        return (state.weights * residual / 2 - multipliers) * residual

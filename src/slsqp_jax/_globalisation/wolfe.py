@@ -12,6 +12,14 @@ from .._common.control import only_if
 from .backtracking import Backtracking
 from .line import AbstractLineSearch, Line, Search, check_armijo
 
+# Each trial lies between these shares of the way from the low end to the high one, so
+# that the bracket always shrinks. The first is small because the minimiser is often
+# very near the low end, after a step that was far too long.
+_MIN_SHARE, _MAX_SHARE = 0.01, 0.9
+# The shares used where interpolation fails: bisection if the high end is no higher, and
+# a tenfold retreat if it is higher or undefined, and so may be far too distant.
+_BISECTION, _RETREAT = 0.5, 0.1
+
 
 class _End(NamedTuple):
     alpha: Scalar
@@ -28,19 +36,21 @@ class _Bracket(NamedTuple):
     found: Flag
 
 
-def _between(low: _End, high: _End) -> Scalar:
+def _interpolate(low: _End, high: _End) -> Scalar:
     """The minimiser of the cubic through both ends, kept clear of them."""
     width = high.alpha - low.alpha
     first, last, rise = width * low.slope, width * high.slope, high.change - low.change
+    # Hermite interpolation on [0, 1], where the ends have slopes `first` and `last`.
     theta = first + last - 3 * rise
     root = jnp.sqrt(theta**2 - first * last)
     cubic = 1 - (last + root - theta) / (last - first + 2 * root)
-    # A cubic follows a steep wall badly, and a parabola then stays nearer the floor.
-    parabola = -first / (2 * (rise - first))
-    share = jnp.where((rise > 0) & (parabola < cubic), (cubic + parabola) / 2, cubic)
-    # Without a finite far end, only retreat.
-    share = jnp.where(jnp.isfinite(share), share, jnp.where(rise <= 0, 0.5, 0.1))
-    return low.alpha + jnp.clip(share, 0.01, 0.9) * width
+    # After a steep rise the cubic's minimiser can be too far out. If the quadratic's,
+    # which ignores the slope at `high`, is nearer to `low`, their mean is taken.
+    quadratic = -first / (2 * (rise - first))
+    share = jnp.where((rise > 0) & (quadratic < cubic), (cubic + quadratic) / 2, cubic)
+    finite = jnp.isfinite(share)
+    share = jnp.where(finite, share, jnp.where(rise <= 0, _BISECTION, _RETREAT))
+    return low.alpha + jnp.clip(share, _MIN_SHARE, _MAX_SHARE) * width
 
 
 class StrongWolfe(AbstractLineSearch):
@@ -87,15 +97,17 @@ class StrongWolfe(AbstractLineSearch):
     def search(self, line: Line) -> Search:
         downhill = (line.slope < 0) | line.direction.forced
 
-        def go_on(bracket: _Bracket) -> Flag:
+        def unfinished(bracket: _Bracket) -> Flag:
             spent = bracket.latest.evaluations >= self.max_steps
-            short = bracket.latest.succeeded & (_between(*bracket[1:3]) < self.min_step)
+            short = bracket.latest.succeeded & (
+                _interpolate(bracket.low, bracket.high) < self.min_step
+            )
             return downhill & ~bracket.found & ~spent & ~short
 
         start = _End(line.origin.alpha, line.origin.change, line.slope)
         latest, _, _, found = jax.lax.while_loop(
-            go_on,
-            lambda bracket: self._narrow(line, bracket),
+            unfinished,
+            lambda bracket: self._zoom(line, bracket),
             _Bracket(Search(line.origin, 0), start, start, jnp.array(False)),
         )
         own = Search(select(found, latest.trial, line.origin), latest.evaluations)
@@ -109,19 +121,20 @@ class StrongWolfe(AbstractLineSearch):
 
         return only_if(~found, fall_back, own)
 
-    def _narrow(self, line: Line, bracket: _Bracket) -> _Bracket:
+    def _zoom(self, line: Line, bracket: _Bracket) -> _Bracket:
         latest, low, high, _ = bracket
         first = latest.evaluations == 0
-        trial = line.at(jnp.where(first, 1, _between(low, high)))
+        trial = line.at(jnp.where(first, 1, _interpolate(low, high)))
         new = _End(trial.alpha, trial.change, line.slope_at(trial))
         enough = jnp.minimum(self.armijo_c1 * new.alpha * line.slope, low.change)
         decreased = new.change <= enough
-        flat = jnp.abs(new.slope) <= -self.wolfe_c2 * line.slope
-        turned = new.slope * (new.alpha - low.alpha) >= 0
-        return _Bracket(
-            Search(trial, latest.evaluations + 1),
-            select(decreased, new, low),
-            select(decreased, select(turned, low, high), new),
-            # Nothing lies beyond the full step, or beyond an undefined point.
-            found=decreased & (flat | (~turned & (first | jnp.isnan(high.change)))),
-        )
+        curvature_met = jnp.abs(new.slope) <= -self.wolfe_c2 * line.slope
+        overshot = new.slope * (new.alpha - low.alpha) >= 0
+        latest = Search(trial, latest.evaluations + 1)
+        new_low = select(decreased, new, low)
+        new_high = select(decreased, select(overshot, low, high), new)
+        # A step that is still downhill would have to grow to meet the curvature
+        # condition. At the full step, or short of an undefined point, decrease will do.
+        cannot_grow = ~overshot & (first | jnp.isnan(high.change))
+        found = decreased & (curvature_met | cannot_grow)
+        return _Bracket(latest, new_low, new_high, found)

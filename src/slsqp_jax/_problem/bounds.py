@@ -12,8 +12,12 @@ from jaxtyping import Array, Float, PyTree
 from .._common.arrays import LONG
 from .pytrees import Layout
 
-# A bound this far out is a stand-in for infinity.
+# Problems written for Fortran solvers give an open side as a huge number. A bound this
+# far out is taken as infinite, so that it enters no scale or tolerance.
 _INFINITE = 1e20
+# XLA folds constants slowly, at a cost that grows with their length. Up to this many
+# entries, that adds little to the time to compile.
+_MAX_FOLDED = 16 * LONG
 
 _FORMS = (
     "Give an (n, 2) array, a sequence of n (lower, upper) pairs, or "
@@ -119,7 +123,7 @@ def unfolded(bounds: Any) -> Any:
     variables that would take half a minute, and more memory than the solve."""
     return jax.tree.map(
         lambda side: (
-            jax.lax.optimization_barrier(side) if np.size(side) > 16 * LONG else side
+            jax.lax.optimization_barrier(side) if np.size(side) > _MAX_FOLDED else side
         ),
         bounds,
     )
@@ -177,7 +181,8 @@ def flatten_bounds(
             f"`bounds` has shape {bounds.shape}, but `x0` has {x.size} entries and "
             f"needs shape ({x.size}, 2). {_FORMS}"
         )
-    # Equal bounds that `dtype` cannot hold have been rounded past each other.
+    # Equal bounds that `dtype` cannot hold were each rounded inwards, and so crossed by
+    # one unit in the last place. They are made equal again.
     fixed = jax.lax.stop_gradient(upper)
     upper = jnp.where(lower == jnp.nextafter(fixed, np.inf), lower, upper)
     return (

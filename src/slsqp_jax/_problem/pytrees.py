@@ -72,27 +72,28 @@ def flatten_gradient(
 
 
 def flatten_jacobian(
-    name: str, tree: PyTree, rows: Layout, x: Layout, dtype: Any
+    name: str, tree: PyTree, constraints: Layout, x: Layout, dtype: Any
 ) -> Float[Array, "m n"]:
     """Flatten what the caller's `name` returned: an (m, n) array, or blocks laid out
     as `jax.jacobian` gives them. The axis of a single row may be left out."""
     found, leaves = _layout_of_values(tree), jax.tree.leaves(tree)
-    if found.shapes == ((rows.size, x.size),):
+    dense = (constraints.size, x.size)
+    if found.shapes == (dense,):
         return jnp.asarray(leaves[0]).astype(dtype)
-    fits = found.treedef == rows.treedef.compose(x.treedef) and all(
+    fits = found.treedef == constraints.treedef.compose(x.treedef) and all(
         shape in (row + column, (math.prod(row), *column))
         or (shape == column and math.prod(row) == 1)
         for shape, (row, column) in zip(
-            found.shapes, itertools.product(rows.shapes, x.shapes), strict=True
+            found.shapes, itertools.product(constraints.shapes, x.shapes), strict=True
         )
     )
     if not fits:
         raise ValueError(
-            f"`{name}` must return an array of shape {(rows.size, x.size)}, one row "
+            f"`{name}` must return an array of shape {dense}, one row "
             "for each constraint, or the blocks that `jax.jacobian` would, but "
             f"returned {found.describe()}."
         )
     blocks = (jnp.asarray(leaf).astype(dtype) for leaf in leaves)
     return jnp.block(
-        [[next(blocks).reshape(m, n) for n in x.sizes] for m in rows.sizes]
+        [[next(blocks).reshape(m, n) for n in x.sizes] for m in constraints.sizes]
     )

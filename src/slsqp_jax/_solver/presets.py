@@ -15,6 +15,20 @@ from .._qp.dense.least_squares import LeastSquaresQP
 from .._sqp.termination import KraftTermination, OpenSQPTermination
 from .validation import changed_settings
 
+# Kraft's rule tests the change in f, which near a solution is about the square of the
+# KKT residual. At the default `rtol`, a sound stop could be reported as premature.
+_KRAFT_RTOL = 1e-4
+
+# SciPy's SLSQP relaxes an inconsistent subproblem with a variable whose diagonal entry
+# in the Hessian's Cholesky factor is 100. If that fails too, it multiplies the entry by
+# 10, up to five times. `AugmentedQP` takes the entry of the Hessian itself: the square.
+_KRAFT_WEIGHT, _KRAFT_GROWTH, _KRAFT_RETRIES = 100**2, 10**2, 5
+_KRAFT_MAX_WEIGHT = float(_KRAFT_WEIGHT * _KRAFT_GROWTH**_KRAFT_RETRIES)
+
+# Its line search asks for a tenth of the predicted decrease, and takes the eleventh
+# trial whatever that achieves.
+_KRAFT_ARMIJO, _KRAFT_TRIALS = 0.1, 11
+
 
 def opensqp_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
     return _completed(
@@ -31,24 +45,27 @@ def kraft_keywords(keywords: dict[str, Any], ftol: float | None) -> dict[str, An
     if ftol is not None and "termination" in keywords:
         raise ValueError("`ftol` belongs to the `termination` replaced. Leave one out.")
     config = keywords.get("config") or SLSQPConfig()
+    # Every config shares one default `ToleranceConfig`, so identity tells whether the
+    # caller gave one, even if its values are the defaults.
     if getattr(config, "tolerance", None) is SLSQPConfig().tolerance:
-        loose = dataclasses.replace(config, tolerance=ToleranceConfig(rtol=1e-4))
+        loose = dataclasses.replace(config, tolerance=ToleranceConfig(rtol=_KRAFT_RTOL))
         keywords = keywords | {"config": loose}
     return _completed(
         keywords,
         hessian=DenseBFGS(scaled=False),
-        # SciPy's weight of 100, raised tenfold, is on the root of the Hessian.
         qp_solver=AugmentedQP(
             LeastSquaresQP(),
-            weight=100**2,
-            growth=10**2,
-            max_weight=1e14,
+            weight=_KRAFT_WEIGHT,
+            growth=_KRAFT_GROWTH,
+            max_weight=_KRAFT_MAX_WEIGHT,
             patience=None,
-            retries=5,
+            retries=_KRAFT_RETRIES,
             split_equalities=False,
         ),
         merit=KraftMerit(),
-        line_search=Backtracking(max_steps=11, armijo_c1=0.1, take_last=True),
+        line_search=Backtracking(
+            max_steps=_KRAFT_TRIALS, armijo_c1=_KRAFT_ARMIJO, take_last=True
+        ),
         termination=KraftTermination(ftol),
     )
 

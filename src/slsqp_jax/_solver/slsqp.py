@@ -65,7 +65,7 @@ class SLSQP(optx.AbstractMinimiser):
         place of the default ones; see `slsqp_jax.parts`.
     - `config`: an `SLSQPConfig`.
     - `verbose`: `True` prints a line for each step, and `ProgressBar()` draws a bar. A
-        callable is called after each step with the figures of that line, each a keyword
+        callable is called after each step with that line's statistics, each a keyword
         that holds `(label, value)`, as in Optimistix.
     - `history`: `True` records every step in `sol.stats["history"]`, and a number
         records that many of the last.
@@ -162,9 +162,9 @@ class SLSQP(optx.AbstractMinimiser):
         for name in FUNCTIONS:
             _check_type(self, name, Callable | None, "a function")
         _check_type(self, "config", SLSQPConfig, "an `SLSQPConfig`")
-        talker = bool | Callable | ProgressBar
+        verbose_type = bool | Callable | ProgressBar
         _check_type(
-            self, "verbose", talker, "True, False, a function or `ProgressBar()`"
+            self, "verbose", verbose_type, "True, False, a function or `ProgressBar()`"
         )
         if not isinstance(self.history, bool):
             check_count("history", self.history)
@@ -267,10 +267,11 @@ class SLSQP(optx.AbstractMinimiser):
         tags: frozenset[object],
         result: Result,
     ) -> tuple[PyTree, PyTree, dict[str, Any]]:
-        """The solution, or after a failure the best point seen, with its figures."""
+        """The solution, or after a failure the best point seen, with its statistics."""
         problem = make_problem(self, fn, y, args, read_options(options).autodiff_mode)
         best = state.best
-        # The driver has reasons of its own to stop, such as its step limit.
+        # Optimistix can end the solve itself, as at its step limit. The solver's finer
+        # code is reported only if the solver stopped, and Optimistix's code agrees.
         ours = state.done & (coarsen(state.result) == result)
         code = RESULTS.where(ours, state.result, RESULTS.promote(result))
         iteration = assemble(self, problem)

@@ -28,6 +28,7 @@ _KINDS = {
         "`KraftTermination()` or `OpenSQPTermination()`",
     ),
 }
+# The settings of the default safeguards, which Kraft's `termination` replaces.
 _SAFEGUARDS = (
     "tolerance.stagnation_tol",
     "tolerance.divergence_factor",
@@ -36,6 +37,7 @@ _SAFEGUARDS = (
     "qp.failure_patience",
     "qp.zero_step_patience",
 )
+# The groups and settings that belong to no one part.
 _SHARED = ("tolerance", "adaptive_cg.use_inexact_stationarity")
 # The argument that replaces the part which each group configures.
 _OWNERS = {"lbfgs": "hessian", "line_search": "line_search"}
@@ -86,7 +88,8 @@ def check_parts(solver: Any) -> None:
     for argument, setting, value in changed_settings(solver.config):
         part = getattr(solver, argument)
         keeps_default = part is None or isinstance(part, OpenSQPTermination | KKTTest)
-        # These two groups act through the subproblem, and are not the solver's own.
+        # These two groups change the subproblem's starting set and regularisation,
+        # which any elastic QP solver reads from it. The solver needs no such field.
         keeps_default |= setting.startswith(("lpeca.", "proximal.")) and getattr(
             part, "elastic", False
         )
