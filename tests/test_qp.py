@@ -1,6 +1,7 @@
 """The subproblem solver, against planted solutions."""
 
 import dataclasses
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -65,7 +66,8 @@ def planted(kind, seed, degenerate=False):
 
 @eqx.filter_jit
 def _solve(qp, config):
-    return dataclasses.replace(ElasticQP(config).solve(qp), factorised=None)
+    with mock.patch("slsqp_jax._qp.elastic.solver.ACCURACY", 1e-7):
+        return dataclasses.replace(ElasticQP(config).solve(qp), factorised=None)
 
 
 def solve(qp, working_set=None, **config):

@@ -72,14 +72,15 @@ def reduce_together(
     maxima: Sequence[Array] = (),
     alls: Sequence[Array] = (),
 ) -> list[Array]:
-    """Those reductions of vectors, in that order. No maximum is below zero.
+    """Those reductions of vectors, in that order. No maximum is below zero, and the
+    results must not be differentiated.
 
     XLA compiles a kernel for each reduction, unless they are asked for together. Long
     vectors are left to its own, which sum pairwise and so lose fewer digits.
     """
     jobs = [
-        *((v, jnp.sum, jax.lax.add, 0) for v in sums),
-        *((v, jnp.max, jax.lax.max, 0) for v in maxima),
+        *((v, functools.partial(jnp.sum, dtype=v.dtype), jax.lax.add, 0) for v in sums),
+        *((v, functools.partial(jnp.max, initial=0), jax.lax.max, 0) for v in maxima),
         *((v, jnp.all, jax.lax.bitwise_and, 1) for v in alls),
     ]
     found = {}
@@ -90,12 +91,11 @@ def reduce_together(
         if size == 0:
             values = map(jnp.asarray, starts)
         elif size <= SHORT:
-            values = jax.lax.reduce(list(vectors), starts, _reducer(steps), (0,))
-        else:
-            values = (
-                f(v, initial=0) if f is jnp.max else f(v)
-                for f, v in zip(alone, vectors, strict=True)
+            values = jax.lax.reduce(
+                jax.lax.stop_gradient(list(vectors)), starts, _reducer(steps), (0,)
             )
+        else:
+            values = (f(v) for f, v in zip(alone, vectors, strict=True))
         found.update(zip(group, values, strict=True))
     return [found[i] for i in range(len(jobs))]
 

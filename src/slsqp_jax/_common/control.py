@@ -14,12 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .arrays import Flag, select
-from .x import X
 
 T = TypeVar("T")
 
 # XLA fuses no longer concatenation with the code that computes its entries.
-_GROUP = X("group", 8)
+_GROUP = 8
 
 
 class _Packing:

@@ -174,7 +174,7 @@ def _not_finite(sol: optx.Solution) -> Iterator[str]:
         (point.c, row),
         (point.gradient, lambda j: f"the objective's derivative in {variable(j)}"),
         (
-            point.jacobian.dense(),
+            point.jacobian.matrix,
             lambda i, j: f"the derivative of {row(i)} in {variable(j)}",
         ),
     ):
@@ -195,7 +195,7 @@ def _kink(sol: optx.Solution) -> Iterator[str]:
     it is about to vanish, and then the solve would not have failed."""
     state, bounds = sol.state, sol.state.best.residuals.bound_multipliers
     jump, point = np.asarray(jax.device_put(state.sensitivity).jump), state.point
-    residual = np.abs(point.gradient - state.multipliers @ point.jacobian.dense())
+    residual = np.abs(point.gradient - state.multipliers @ point.jacobian.matrix)
     slopes = np.where(bounds == 0, residual * state.sizes.x, 0)
     j = int(np.argmax(np.where(bounds == 0, jump * state.sizes.x, 0)))
     if jump[j] * state.sizes.x[j] > _JUMP * np.max(slopes):

@@ -14,7 +14,6 @@ from .._common.arrays import (
 )
 from .._common.control import only_if
 from .._common.loops import while_unfinished
-from .._common.x import X
 from .line import AbstractLineSearch, Line, Search, Trial, check_armijo
 
 # The first trial is at most this many times the size of x, so that cuts can undo it.
@@ -27,13 +26,13 @@ _NEGLIGIBLE = 4
 _CUT, _DEEP_CUT, _MISSES, _BLIND_CUT = (0.1, 0.5), (0.01, 0.2), 4, 0.25
 # Wolfe's curvature condition: a step is extended while the merit function still falls
 # at this share of its first slope, as it would teach the model little.
-_STILL_STEEP = X("c2", 0.7)
+_STILL_STEEP = 0.7
 # The limits on an extension, as a factor; and the ratio at which a bracket is closed.
-_EXTENSION, _BRACKET = (X("ext", 2), 10), X("br", 1.3)
+_EXTENSION, _BRACKET = (2, 10), 1.3
 # How far a trial may add to a violation, relative to the constraint's size: within a
 # full step, and beyond. Far from the feasible set the l1 merit function may fall
 # without limit, as on Hock-Schittkowski 29 and 56.
-_VIOLATION, _EXTENDED_VIOLATION = X("breach", 0.5), 1e-4
+_VIOLATION, _EXTENDED_VIOLATION = 0.5, 1e-4
 # A correction is made if the constraints' curvature caused this share of the excess
 # merit, and is repeated for as long as it removes that share.
 _TO_BLAME = 0.5
@@ -166,7 +165,7 @@ class ArcSearch(AbstractLineSearch):
 
         # Accept.
         enough = jnp.minimum(self.armijo_c1 * alpha * line.slope, trials.best_change)
-        enough = enough + jnp.where(improving, 0, line.allowance)
+        enough = jnp.where(improving, enough, enough + line.allowance)
         excess, finite = trial.change - enough, jnp.isfinite(trial.change)
         negligible = (evaluations == 1) & (length <= _NEGLIGIBLE * eps)
         good = finite & (((excess <= 0) & ~violates) | negligible | forced)

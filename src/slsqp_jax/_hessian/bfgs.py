@@ -15,7 +15,6 @@ from .._common.arrays import (
     reduce_together,
     select,
 )
-from .._common.x import X
 from .._linalg.matrices import DenseSymmetric
 from .base import AbstractBFGS, Secant, lbfgs_should_skip
 
@@ -24,7 +23,7 @@ _ROUNDING = 4
 # BFGS raises too small a curvature quickly, but lowers too large a one slowly, so the
 # model is resized before each update: by at least the first of these if it is still a
 # guess, and otherwise by between the second and one.
-_FIRST_RESIZE, _RESIZE = 1e-4, X("rs", 0.5)
+_FIRST_RESIZE, _RESIZE = 1e-4, 0.5
 
 
 class DenseState(eqx.Module):
@@ -69,7 +68,7 @@ class DenseBFGS(AbstractBFGS[DenseState]):
         if self.scaled:
             first, later = (
                 jnp.maximum(sy / sbs, _FIRST_RESIZE),
-                jnp.clip(sy / sbs, _RESIZE ** min(1, X("rn", 1e9) / s.size), 1),
+                jnp.clip(sy / sbs, _RESIZE, 1),
             )
             resize = jnp.where(state.is_guess, first, later)
             resize = jnp.where(lbfgs_should_skip(s, y), 1, resize)

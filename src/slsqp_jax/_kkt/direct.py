@@ -17,7 +17,6 @@ from .._common.arrays import (
     matmul,
 )
 from .._common.control import only_if
-from .._common.x import X
 from .._linalg.lu import LU
 from .._linalg.matrices import (
     AbstractExplicit,
@@ -37,7 +36,7 @@ from .system import (
 
 # The least dual regularisation, in eps of the pivot that a constraint would have alone.
 # With less, rounding can cancel the pivot of a dependent one.
-_LEAST_PIVOT = X("piv", 16)
+_LEAST_PIVOT = 16
 # Beyond n, the constraints that a tall system keeps, for those that are dependent.
 _SPARE = 8
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._common.arrays import positive_or
+from .._common.arrays import SHORT, positive_or
 
 # Up to this order, a batch of systems is quicker without LAPACK's cost for each call.
 _TINY = 10
@@ -40,13 +40,26 @@ class LU(eqx.Module):
 
 def _factor(matrix: Matrix) -> tuple[Matrix, Int[Array, " k"]]:
     factors, swaps, permutation = jax.lax.linalg.lu(matrix)
-    if len(matrix) <= _TINY:
-        # JAX finds the permutation by a loop, which costs more to compile than this.
-        permutation = jnp.asarray(np.arange(len(matrix), dtype=np.int32))
-        for j, other in reversed(list(enumerate(jnp.unstack(swaps)))):
-            here, there = permutation == j, permutation == other
-            permutation = jnp.where(here, other, jnp.where(there, j, permutation))
-    return factors, permutation
+    if not 0 < len(matrix) <= SHORT:
+        return factors, permutation
+    return factors, jax.lax.platform_dependent(
+        cpu=lambda: _permutation_of(swaps), default=lambda: permutation
+    )
+
+
+def _permutation_of(swaps: Int[Array, " k"]) -> Int[Array, " k"]:
+    """Each row's source, traced back through the `swaps`. On a CPU, JAX's own loop
+    scatters, which is slow to compile and, in a batch, to run."""
+
+    def undo(sources: Array, swap: tuple[Array, Array]) -> tuple[Array, None]:
+        j, other = swap
+        return jnp.where(
+            sources == j, other, jnp.where(sources == other, j, sources)
+        ), None
+
+    places = jnp.asarray(np.arange(swaps.size, dtype=np.int32))
+    unroll = swaps.size <= _TINY
+    return jax.lax.scan(undo, places, (places, swaps), reverse=True, unroll=unroll)[0]
 
 
 def _solve(factors: Matrix, permutation: Int[Array, " k"], rhs: Vector) -> Vector:
@@ -97,7 +110,8 @@ def _solve_batch(
         jnp.moveaxis(a if mapped else jnp.broadcast_to(a, (size, *a.shape)), 0, -1)
         for a, mapped in zip(arrays, batched, strict=True)
     )
-    x, k = list(jnp.take_along_axis(rhs, permutation, axis=0)), len(rhs)
+    k = len(rhs)
+    x = [sum(jnp.where(p == j, rhs[j], 0) for j in range(k)) for p in permutation]
     for i in range(k):
         x[i] = x[i] - sum(factors[i, j] * x[j] for j in range(i))
     for i in reversed(range(k)):

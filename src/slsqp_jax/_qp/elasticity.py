@@ -45,9 +45,10 @@ class Elasticity(eqx.Module):
         # A constraint with no gradient can only be weighed by its value.
         size = positive_or(jnp.maximum(sizes.dual, eps**0.5 * jnp.abs(values)), 1.0)
         multiplier = objective / size
+        regularisation = jnp.maximum(proximal, eps) * size / multiplier
         return cls(
             jnp.zeros_like(values),
-            jnp.maximum(proximal, eps) * size / multiplier,
+            jnp.maximum(regularisation, jnp.finfo(x.dtype).tiny),
             PENALTY * multiplier,
             PrimalDual(x, multiplier),
             objective,

@@ -32,7 +32,7 @@ from .._common.arrays import (
 )
 from .._globalisation.merit_function import rounding_of
 from .._problem.problem import Problem
-from .optimality import GRADIENT_ROUNDING, LEAST_RTOL, Optimality
+from .optimality import LEAST_RTOL, Optimality
 from .state import Candidate, SLSQPState
 from .supervisor import Step
 
@@ -45,10 +45,12 @@ IDLE, FRESH_MODEL, PERTURB, DESCEND = range(4)
 # variable with a large offset, such as a date, and are still far above rounding.
 _LENGTHS = {"float64": (3e-3, 3e-7, 4e-11), "float32": (2.5e-2, 5e-4)}
 # The descent has come back once it is this many times nearer than it began.
-_RETURN = 30
-# Equal values of f show a flat direction only if their uncertainty is below this share
-# of its curvature. Beside a huge constant or linear term, they are equal anywhere.
-_RESOLVED = 1e-3
+_RETURN = 100
+# Equal values of f show a flat direction only if the error in the gradient is below
+# this share of the curvature. Beside a huge linear term, any two points seem alike.
+_RESOLVED = 0.01
+# The error of a point that has converged, in eps.
+_ROUNDING = 2
 # The candidates that may be overturned before the solve ends without a verdict.
 _ATTEMPTS = 8
 
@@ -113,7 +115,8 @@ class Confirmation(eqx.Module):
     @classmethod
     def idle(cls, like: Scalar) -> "Confirmation":
         zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
-        return cls(zero, zero, zero, no, *[jnp.zeros_like(like)] * 2, ~no)
+        nothing = jnp.zeros_like(like)
+        return cls(zero, zero, zero, no, nothing, nothing, ~no)
 
     @property
     def is_on(self) -> Flag:
@@ -157,9 +160,11 @@ class Confirmation(eqx.Module):
         """`ended` is whether the steps have stopped making progress."""
         point, sizes, optimal = state.point, state.sizes.x, optimality.optimal
         here = Candidate.of(point, optimality.residuals)
-        slopes, distance, all_moved = reduce_together(
-            sums=[(optimality.residual + state.sensitivity.rounding) * sizes],
-            maxima=[jnp.abs(point.x - state.best.x) / sizes],
+        # A variable that nothing depends on cannot come back, and need not.
+        used = optimality.uncertainty > 0
+        slope, uncertainty, distance, all_moved = reduce_together(
+            sums=[optimality.residual * sizes, optimality.uncertainty * sizes],
+            maxima=[jnp.where(used, jnp.abs(point.x - state.best.x) / sizes, 0)],
             alls=[~_unmoved(problem, state, here)],
         )
 
@@ -173,24 +178,28 @@ class Confirmation(eqx.Module):
         overturned = self.is_on & (rise < -doubt)
         held = self.is_on & ~overturned
         descending = held & (self.stage == DESCEND)
-        resolved = (self.curvature == 0) | (margin <= _RESOLVED * self.curvature)
+        resolved = (self.curvature == 0) | (uncertainty <= _RESOLVED * self.curvature)
         level = first & resolved & (jnp.abs(rise) <= margin)
         # A descent that only passes by has not come back, and the way to a saddle from
         # beside it is all but the way back.
         near = jnp.maximum(distance, step.length) <= self._length / _RETURN
-        settled = descending & (ended | (optimal & (level | self.symmetric)))
-        confirmed = (settled & (level | self.symmetric)) | (
-            descending & near & ~self.symmetric
-        )
-        elsewhere = settled & ~confirmed
+        settled = descending & (ended | (optimal & self.symmetric))
+        returned = jnp.where(self.symmetric, settled, descending & near)
+        flat = settled & level & optimality.acceptable & ~returned
+        # Variables that change neither f nor its slope along them make no saddle.
+        idle = (rise == 0) & (dot(step.secant.s, step.secant.y) == 0)
+        confirmed = returned | flat | (idle & self.symmetric & (self.stage == PERTURB))
+        # A descent that ends no higher has found at least as good a candidate.
+        improved = settled & ~confirmed & optimality.acceptable & (rise <= 0)
+        held, elsewhere = held & ~improved, settled & ~confirmed & ~improved
 
         # The new point, as a solution or as the next candidate.
         single = point.x.dtype == jnp.float32
         no_worse = ~held | ((rise <= doubt) & ~self.symmetric)
         trusted = optimal & no_worse & (~self.cold | (all_moved & (not single)))
         begin = ~held & ~trusted & (optimal | (ended & optimality.acceptable))
-        rounding = GRADIENT_ROUNDING * epsilon(rise)
-        error = jnp.where(optimal & ~step.move.probe, step.length, 0) + rounding
+        to_go = jnp.where(optimal & ~step.move.probe, step.length, 0)
+        excess = to_go * slope + _ROUNDING * epsilon(rise) * (slope + uncertainty)
 
         stage = jnp.where(held, jnp.minimum(self.stage + 1, DESCEND), IDLE)
         stage = jnp.where(begin, FRESH_MODEL, stage)
@@ -200,13 +209,13 @@ class Confirmation(eqx.Module):
             jnp.where(begin, 0, self.level + count(elsewhere & ~last)),
             self.attempts + count(begin),
             jnp.where(begin, symmetric, self.symmetric),
-            jnp.where(begin, error * slopes, self.margin),
+            jnp.where(begin, excess, self.margin),
             self.curvature,
             self.cold & ~(begin & symmetric),
         )
         return following, Outcome(
             solved=trusted | confirmed,
             undecided=(elsewhere & last) | (following.attempts > _ATTEMPTS),
-            adopt=begin | trusted,
+            adopt=begin | trusted | (flat & (rise < -noise)),
             restart=elsewhere | (overturned & (self.stage == FRESH_MODEL)),
         )

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -119,7 +120,9 @@ class SQPIteration(eqx.Module):
         held = optimality.residuals.bound_multipliers
         inactive = (point.c > 0) & ~problem.is_equality
         working_set = working_set_of(held > 0, held < 0, inactive)
-        zero = jnp.zeros((), jnp.int32)
+        # The first step restarts the model. This one only checks its shape.
+        hessian, zero = self.hessian.init(jnp.ones_like(x)), jnp.zeros((), jnp.int32)
+        jax.eval_shape(lambda: model_of(self.hessian, hessian, point, zeros))
         return SLSQPState(
             point=point,
             sizes=sizes,
@@ -131,7 +134,7 @@ class SQPIteration(eqx.Module):
             relaxed_steps=zero,
             penalty_growths=zero,
             extended=zero,
-            hessian=self.hessian.init(jnp.ones_like(x)),
+            hessian=hessian,
             reset=zero + RESTART,
             merit=self.merit.init(point.c),
             supervision=self.supervisor.init(problem, point.c, sizes, optimality),
@@ -164,7 +167,9 @@ class SQPIteration(eqx.Module):
     ) -> tuple[SLSQPState, Optimality]:
         """Move to the point that `step` reached, and test it."""
         solution, line, point = step.solution, step.line, step.search.point
-        point, length = select(step.move.probe, (state.point, 0), (point, step.length))
+        point, length = select(
+            step.move.probe, (state.point, 0 * step.length), (point, step.length)
+        )
         sizes = state.origin.sizes_at(point)
 
         # A variable that enters only linearly shows its sensitivity in the multipliers.

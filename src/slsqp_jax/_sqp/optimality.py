@@ -31,6 +31,9 @@ _SHORT_POWER = 2 / 3
 # However short a step, the residual must be this many times below the change that the
 # step made in it. At a kink, or along the floor of a valley, it is not.
 CONTRACTION = 10
+# A slope that the constraints balance to within `rtol` may leave this many times more.
+# With no such limit, a huge linear term would hide the rest of the objective.
+_BALANCED = 100
 
 
 class Sensitivity(eqx.Module):
@@ -70,6 +73,7 @@ class Optimality(eqx.Module):
     """What the test found at one point.
 
     - `residual`: the Lagrangian's gradient, less the multipliers of the bounds.
+    - `uncertainty`: the error that rounding and noise may have left in it.
     - `optimal`: the whole test is met.
     - `acceptable`: the residuals are within their tolerances or allowances, whatever
         the step. That is a solution only if a second descent confirms it.
@@ -78,6 +82,7 @@ class Optimality(eqx.Module):
 
     residuals: Residuals
     residual: Float[Array, " n"]
+    uncertainty: Float[Array, " n"]
     feasible: Flag
     optimal: Flag
     acceptable: Flag
@@ -177,9 +182,13 @@ class KKTTest(eqx.Module):
         gaps = jnp.abs(multipliers) * slack
         terms = jnp.abs(point.gradient) + point.jacobian.abs_rmv(multipliers)
         noise, residual = GRADIENT_ROUNDING * eps * terms, jnp.abs(residual)
-        tolerance = jnp.minimum(asked(terms), noise + sensitivity.tolerance)
-        allowance = noise + sensitivity.rounding + self.gradient_noise
-        allowance = jnp.maximum(jnp.maximum(tolerance, sensitivity.flat), allowance)
+        balanced = jnp.minimum(
+            rtol * jnp.abs(point.gradient), _BALANCED * sensitivity.tolerance
+        )
+        own = noise + jnp.maximum(sensitivity.tolerance, balanced)
+        tolerance = jnp.minimum(asked(terms), own)
+        uncertainty = noise + sensitivity.rounding + self.gradient_noise
+        allowance = jnp.maximum(jnp.maximum(tolerance, sensitivity.flat), uncertainty)
         slope, relative, ordered, within, complementary, stationary, nearly = (
             reduce_together(
                 maxima=[
@@ -200,6 +209,7 @@ class KKTTest(eqx.Module):
         return Optimality(
             residuals,
             residual,
+            uncertainty,
             feasible,
             optimal=feasible & complementary & stationary & short,
             acceptable=feasible & complementary & nearly,

@@ -20,6 +20,8 @@ _MERIT_ROUNDING = 8
 # Near a solution the merit is flat to rounding, so a step also makes progress if it
 # brings the KKT residual below this share of its least.
 _ERROR_FALL = 0.9
+# A step of this relative length is no wandering among rounding errors.
+_LONG_STEP = 1e-3
 # An unfinished subproblem is no failure if this share of its step was of use.
 _USEFUL = 1e-3
 # Steps without progress that count as stagnation; or, with a step limit of the config's
@@ -105,7 +107,12 @@ class Patience(eqx.Module):
         search, solved, eps = step.search, step.solution.converged, epsilon(merits.new)
         noise = max(self.stagnation_tol, _MERIT_ROUNDING * eps)
         fell = merits.new < merits.old - noise * jnp.abs(merits.old)
-        improved = fell | (optimality.error < _ERROR_FALL * progress.least_error)
+        # Beside a huge constant, only the search's slopes show that a long step fell.
+        hidden = jnp.abs(merits.new - merits.old) <= step.line.noise
+        unseen = hidden & (search.trial.change < 0) & (step.length > _LONG_STEP)
+        improved = (
+            fell | unseen | (optimality.error < _ERROR_FALL * progress.least_error)
+        )
         size = jnp.maximum(jnp.abs(merits.best), state.origin.objective)
         far_above = merits.new - merits.best > self.divergence_factor * size
         if step.line.merit.part.smooth:

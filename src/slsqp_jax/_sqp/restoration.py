@@ -30,7 +30,6 @@ from .._common.arrays import (
     select,
 )
 from .._common.control import only_if
-from .._common.x import X
 from .._globalisation.direction import Direction
 from .._globalisation.merit import AbstractMerit
 from .._globalisation.merit_function import MeritFunction
@@ -57,7 +56,7 @@ _POOR, _GOOD, _RAISE, _LOWER, _DEEPEST_CUT = 0.25, 0.75, 2, 0.2, 0.01
 _FLAT, _STATIONARY = 1e-6, 1e-3
 # So many steps that do not halve v'Wv mark a curved valley, as in the NIST fits. So
 # many Gauss-Newton steps, with a damping of this power of eps, then cut across it.
-_SLOW, _UNDAMPED, _UNDAMPED_POWER = X("slow", 20), 8, 0.75
+_SLOW, _UNDAMPED, _UNDAMPED_POWER = 20, 8, 0.75
 # The relative length of the perturbation that leaves the first stationary point.
 _PERTURBATION = 0.1
 # After it, constraints whose sizes are within this range keep the caller's units, so
@@ -290,7 +289,9 @@ class RestorationPhase(Phase):
         assert terms is not None and exact is not None
         ordinary = terms.regularisation, terms.penalty
         regularisation, penalty = select(
-            self.active, (1 / self.weights, jnp.inf), ordinary
+            self.active,
+            (1 / self.weights, jnp.full_like(self.weights, jnp.inf)),
+            ordinary,
         )
         return dataclasses.replace(
             qp,

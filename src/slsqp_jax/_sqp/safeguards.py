@@ -34,8 +34,8 @@ from .supervisor import AbstractSupervisor, Decision, Step
 # When the gradient's sensitivity is probed at this point: never, as it is infeasible;
 # if the subproblem's step is too short to show it; now; or never again.
 _NO_PROBE, _MAY_PROBE, _MUST_PROBE, _PROBED = range(4)
-# A step of this many eps changes the gradient by little more than its rounding error.
-_TOO_SHORT = 16
+# Below this power of eps, a step changes the gradient by little more than its rounding.
+_TOO_SHORT_POWER = 0.8
 # Progress has ended after this many steps at acceptable points with no fall in merit.
 _LEVEL_STEPS = 3
 # Restoration is tried after this many failed searches in a row.
@@ -124,7 +124,7 @@ class Safeguards(AbstractSupervisor):
     ) -> Move:
         own: Supervision = state.supervision
         x, length = state.point.x, max_abs(solution.d / state.sizes.x)
-        too_short = solution.converged & (length <= _TOO_SHORT * epsilon(x))
+        too_short = solution.converged & (length <= epsilon(x) ** _TOO_SHORT_POWER)
         probe = (own.probe == _MUST_PROBE) | ((own.probe == _MAY_PROBE) & too_short)
         forced = probe | (own.confirmation.stage == PERTURB)
         if own.restoration is not None:
@@ -250,7 +250,7 @@ class Safeguards(AbstractSupervisor):
             counted = problem.is_equality & own.optimising
             multipliers = jnp.where(counted, step.solution.multipliers, 0)
             stabilisation = stabilisation.after_step(
-                multipliers, state.sizes, step.search.alpha, optimality
+                multipliers, state.sizes, step.search, optimality
             )
         own = dataclasses.replace(
             own, restoration=restoration, stabilisation=stabilisation

@@ -1,24 +1,24 @@
 """Stabilised SQP: relaxing the equalities a little, to keep their multipliers small.
 
 The caller may ask for it throughout. It also switches itself on for a while when steps
-are cut and the multipliers dwarf the gradient. That marks equalities which say the same
-thing in different ways: off the feasible set their linearisations are nearly but not
-quite dependent, and block directions that are really open.
+are held back and the multipliers dwarf the gradient. That marks equalities which say
+the same thing in different ways: off the feasible set their linearisations are nearly
+but not quite dependent, and block directions that are really open.
 """
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import Count, Flag, Scalar, count, max_abs
+from .._common.arrays import Count, Flag, Scalar, count, epsilon, max_abs
 from .._common.config import ProximalConfig
-from .._common.x import X
+from .._globalisation.line import Search
 from .._problem.scaling import Sizes
 from .optimality import Optimality
 
-# It switches on after this many steps that were cut below this length, with multipliers
-# this many times too large for the objective.
-_PATIENCE, _CUT, _HUGE = 4, 0.5, X("stab", 1e4)
+# It switches on after this many steps that were corrected or cut below this length,
+# with multipliers too large for the objective by this power of eps.
+_PATIENCE, _CUT, _HUGE_POWER = 4, 0.5, -0.25
 # It then lasts so many steps, at this share of the KKT residual, or of the least one.
 _SPAN, _SHARE, _LEAST_ERROR = 30, 0.01, 1e-6
 
@@ -37,7 +37,7 @@ class Stabilisation(eqx.Module):
 
     @property
     def is_on(self) -> Flag:
-        return self.steps >= _PATIENCE
+        return (self.steps >= _PATIENCE) & (self.steps < _PATIENCE + _SPAN)
 
     @property
     def has_just_begun(self) -> Flag:
@@ -50,17 +50,18 @@ class Stabilisation(eqx.Module):
         self,
         eq_multipliers: Float[Array, " m"],
         sizes: Sizes,
-        alpha: Scalar,
+        search: Search,
         optimality: Optimality,
     ) -> "Stabilisation":
-        """It ends at an acceptable point. Equalities that are really independent may
-        still be a long way off there, which only an exact step can show."""
+        """It ends at an acceptable point, since only an exact step can show whether
+        that is a solution. If it reaches none, the equalities are nearly parallel and
+        not dependent, and it stays off."""
         largest = max_abs(eq_multipliers * sizes.constraints)
-        suspect = (largest > _HUGE * sizes.objective) & (sizes.objective > 0)
-        waiting = jnp.where(
-            suspect & ~optimality.feasible, self.steps + count(alpha < _CUT), 0
+        suspect = (largest > epsilon(largest) ** _HUGE_POWER * sizes.objective) & (
+            sizes.objective > 0
         )
-        lasting = (self.steps + 1 < _PATIENCE + _SPAN) & ~optimality.acceptable
-        return Stabilisation(
-            jnp.where(self.is_on, jnp.where(lasting, self.steps + 1, 0), waiting)
-        )
+        held_back = (search.alpha < _CUT) | search.corrected
+        waiting = jnp.where(suspect, self.steps + count(held_back), 0)
+        lasting = jnp.where(optimality.acceptable, 0, self.steps + 1)
+        later = jnp.where(self.is_on, lasting, self.steps)
+        return Stabilisation(jnp.where(self.steps < _PATIENCE, waiting, later))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._common.arrays import (
+    SHORT,
     Count,
     Flag,
     epsilon,
@@ -14,7 +15,6 @@ from .._common.arrays import (
     probe_vector,
     reduce_together,
 )
-from .._common.x import X
 from .._globalisation.direction import Direction, direction_along
 from .._kkt.system import PrimalDual
 from .._linalg.matrices import AbstractExplicit
@@ -27,10 +27,10 @@ from .state import SLSQPState
 
 # The length of the first step, relative to x. A whole one would land on zero, which is
 # often a maximum, a saddle or a pole. No cut or extension of this one does.
-_FIRST_STEP = X("first", 0.618034)
-# The first diagonal varies by this share. An even one keeps the iterates on any plane
-# of symmetry, which leads (x y - 1)^2 from x = -y to its saddle.
-_ASYMMETRY = X("irr", 0.02)
+_FIRST_STEP = 0.7
+# Sizes taken from the start make the steps proportional to x, which leads (x y - 1)^2
+# from opposite signs straight to its saddle. With few variables, they vary by this.
+_ASYMMETRY = 0.02
 # Nearly parallel constraints have multipliers far above the usual penalty. It grows by
 # this factor after each of so many relaxed steps in a row that leave this share of some
 # violation, and then stays this many times above the multipliers found.
@@ -55,7 +55,13 @@ def first_diagonal(problem: Problem, state: SLSQPState) -> Float[Array, " n"]:
     slopes = jnp.abs(point.gradient) * sizes
     free, steepest = reduce_together(maxima=[jnp.where(held, 0, slopes), slopes])
     slope = positive_or(free, positive_or(steepest, 1.0))
-    return slope / (_FIRST_STEP * sizes**2) * (1 + _ASYMMETRY * probe_vector(sizes))
+    diagonal = slope / (_FIRST_STEP * sizes**2)
+    if sizes.size > SHORT:
+        return diagonal
+    variation = jnp.where(
+        sizes == jnp.abs(point.x), _ASYMMETRY * probe_vector(sizes), 0
+    )
+    return diagonal * (1 + variation)
 
 
 def formulate(

@@ -3,7 +3,8 @@
 Each pass solves for the free components of z. A component is infeasible if it has left
 its box, or is held with a residual of the wrong sign, and all of those are exchanged at
 once. From a warm start that takes a pass or two even with thousands of bounds, but it
-can cycle, so it gives up when the infeasible components stop becoming fewer.
+can cycle, so when the infeasible components stop becoming fewer it gives up, or falls
+back on Murty's rule: one exchange at a time, in a fixed order, which is finite.
 """
 
 import equinox as eqx
@@ -22,7 +23,6 @@ from ..._common.arrays import (
 from ..._common.config import QPConfig
 from ..._common.control import only_if
 from ..._common.loops import while_unfinished
-from ..._common.x import X
 from ..._kkt.factorisation import AbstractFactorisation, Factors
 from ..._kkt.system import InnerSolve, InnerSolveResult, PrimalDual, each
 from ..record import QPRecord
@@ -84,7 +84,7 @@ def _backup_rule(
     cycling: Flag,
 ) -> PrimalDual:
     """Only the exchanges that drop a constraint, if there are any; and if `single`,
-    only the worst of them."""
+    only the worst of them. If `cycling`, only the last of all the exchanges."""
     old, new, terms = side.joined(), exchanged.joined(), problem.terms
     inactive = (exchanged.dual < 0) & (problem.lower.dual == 0)
     dropping = (old != new) & PrimalDual(exchanged.primal == 0, inactive).joined()
@@ -112,7 +112,8 @@ def _undoes(last: Array, side: Array, following: Array) -> Flag:
 
 class BlockPivoting(eqx.Module):
     """Each linear system goes to `krylov` if there is one, and otherwise to `kkt`. It
-    may leave the share `accuracy` of its residual."""
+    may leave the share `accuracy` of its residual. If `persistent`, a cycle is ended
+    by Murty's rule, and not by giving up."""
 
     config: QPConfig = eqx.field(static=True)
     expand: bool = eqx.field(static=True)

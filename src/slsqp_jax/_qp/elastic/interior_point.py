@@ -115,7 +115,7 @@ def _direction(
     regularisation = problem.terms.regularisation + shift.dual
     factors = kkt.factor(movable, regularisation, shift.primal)
 
-    def newton(stage: Count, predictor: _Step) -> _Step:
+    def newton(stage: Count | int, predictor: _Step) -> _Step:
         """The step that takes each product slack * dual to a target. That is zero for
         the predictor, before which there is a step of zero."""
         centring = jnp.where(state.gap > 0, predictor.gap / state.gap, 0) ** 3

@@ -13,16 +13,19 @@ from ..._kkt.system import AbstractInnerSolver, each
 from ..base import AbstractQPSolver, FullSolution, QuadraticProgram
 from ..record import KrylovRecord, QPRecord
 from .block_pivoting import ACCURACY, BlockPivoting
-from ..._common.x import X
 from .hybrid import solve_elastic
 from .krylov import Krylov
 from .newton_cg import refine
 from .problem import ElasticProblem
 
+# Up to this many variables and constraints, single exchanges end a cycle well within
+# the budget, and the interior-point method is not compiled.
+_SMALL = 10
+
 
 class ElasticQP(AbstractQPSolver):
     """The default QP solver: block principal pivoting from the last working set, with
-    an interior-point fallback. It relaxes inconsistent constraints by an l1 penalty,
+    a fallback that cannot cycle. It relaxes inconsistent constraints by an l1 penalty,
     allows dependent ones, and forms no n x n matrix for L-BFGS.
 
     **Arguments:**
@@ -75,7 +78,7 @@ class ElasticQP(AbstractQPSolver):
         if krylov is not None and not self.config.use_exact_hvp:
             inner = krylov.bind(qp, qp.hessian)
             accuracy = 1.0 if self.adaptive_cg else ACCURACY
-        small = qp.gradient.size + qp.values.size <= X("tiny", 12)
+        small = qp.gradient.size + qp.values.size <= _SMALL
         persistent = small and inner is None and self.config.ping_pong_threshold is None
         pivoting = BlockPivoting(
             self.config, self.expand, kkt, inner, accuracy, persistent
