@@ -44,18 +44,45 @@ def exact_projection(t):
     return jnp.hstack([x, distance**2, distance])
 
 
+def both_modes(fn, outputs):
+    @jax.jit
+    def jacobians(t):
+        _, push = jax.linearize(fn, t)
+        reverse = jax.vmap(jax.linear_transpose(push, t))(jnp.eye(outputs))[0]
+        return jax.vmap(push, out_axes=1)(jnp.eye(t.size)), reverse
+
+    return jacobians
+
+
 @pytest.mark.parametrize(
     "square, options",
     [(reverse_only, None), (forward_only, {"autodiff_mode": "fwd"})],
 )
 def test_functions_with_one_mode_give_the_solution_both(square, options):
-    @jax.jit
-    def jacobians(t):
-        _, push = jax.linearize(lambda t: projection(square, t, options), t)
-        reverse = jax.vmap(jax.linear_transpose(push, t))(jnp.eye(4))[0]
-        return jax.vmap(push, out_axes=1)(jnp.eye(2)), reverse
-
+    jacobians = both_modes(lambda t: projection(square, t, options), 4)
     assert_allclose(jacobians(T), [jax.jacfwd(exact_projection)(T)] * 2, rtol=1e-6)
+
+
+@jax.custom_vjp
+def looped(v):
+    """Like Diffrax's default adjoint, its rules hold loops and cannot be reversed."""
+    return forward_only(v)
+
+
+looped.defvjp(
+    lambda v: (forward_only(v), v), lambda v, g: (g * jax.jacfwd(forward_only)(v),)
+)
+
+
+def test_a_custom_vjp_of_loops_that_sees_only_x_or_only_the_parameters():
+    def objective(x, t):
+        return looped(x - t) + looped(t) * looped(x)
+
+    def solve(t):
+        return optx.minimise(objective, SLSQP(), X0, t, throw=False).value
+
+    expected = jax.jacfwd(lambda t: t / (1 + t @ t))(T)
+    assert_allclose(both_modes(solve, 2)(T), [expected] * 2, rtol=1e-6)
 
 
 def test_the_hessian_of_a_batched_checkpoint():

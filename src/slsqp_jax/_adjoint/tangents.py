@@ -94,19 +94,23 @@ def push(
     out, leaves = jax.eval_shape(forward, tangent), jax.tree.leaves(tangent)
     if not leaves or any(map(jnp.iscomplexobj, leaves)):
         return forward(tangent)
-    if not can_evaluate(forward, tangent):
-        value, pull = jax.vjp(fn, moving)
-
-        def twice_reversed(t: PyTree) -> PyTree:
-            return jax.vjp(pull, value)[1]((t,))[0]
-
-        if _traces(twice_reversed, tangent):
-            return twice_reversed(tangent)
-        return _linear_map(None, lambda u: pull(u)[0], tangent, out)
-    if _traces(lambda t, u: jax.linear_transpose(forward, t)(u), tangent, out):
+    evaluates = can_evaluate(forward, tangent)
+    if not _traces(lambda t, u: jax.linear_transpose(forward, t)(u), tangent, out):
+        offered = backward and jax.jit(backward)
+        if offered and _traces(offered, out) and can_evaluate(offered, out):
+            return _linear_map(forward if evaluates else None, offered, tangent, out)
+        if evaluates:
+            return _linear_map(forward, None, tangent, out)
+    if evaluates:
         return forward(tangent)
-    offered = backward is not None and _traces(backward, out)
-    return _linear_map(forward, backward if offered else None, tangent, out)
+    value, pull = jax.vjp(fn, moving)
+
+    def twice_reversed(t: PyTree) -> PyTree:
+        return jax.vjp(pull, value)[1]((t,))[0]
+
+    if _traces(twice_reversed, tangent):
+        return twice_reversed(tangent)
+    return _linear_map(None, lambda u: pull(u)[0], tangent, out)
 
 
 def push_scalar(fn: Callable, primal: PyTree, tangent: PyTree) -> Scalar:
@@ -127,7 +131,7 @@ def _objective_tangent(inputs: Inputs, x: Vector, tangent: Inputs) -> Vector:
         """Mixed derivatives commute, so this too is forward mode over a gradient."""
 
         def gradient(x: Vector) -> Inputs:
-            return _gradient(lambda p: p.objective.value(x)[0], inputs, tangent)
+            return _gradient(lambda p, x: p.objective.value(x)[0], inputs, x, tangent)
 
         return jax.jvp(gradient, (x,), (cotangent,))[1]
 
@@ -151,7 +155,7 @@ def _constraint_tangents(
     def backward(cotangent: tuple) -> Inputs:
         def gradient(x: Vector, weights: Float[Array, " k"]) -> Inputs:
             return _gradient(
-                lambda p: dot(weights, getattr(p, kind).value(x)), inputs, tangent
+                lambda p, x: dot(weights, getattr(p, kind).value(x)), inputs, x, tangent
             )
 
         return jax.jvp(gradient, (x, weights), cotangent)[1]
@@ -160,10 +164,17 @@ def _constraint_tangents(
 
 
 def _gradient(
-    fn: Callable[[Problem], Scalar], inputs: Inputs, moving: Inputs
+    fn: Callable[[Problem, Vector], Scalar], inputs: Inputs, x: Vector, moving: Inputs
 ) -> Inputs:
-    restricted, values = restrict(lambda p: fn(p.problem()), inputs, moving)
-    return jax.grad(restricted)(values)
+    """The gradient in the `moving` inputs, which has a forward mode in `x`.
+
+    It is taken in `x` too. A `custom_vjp` that only `x` reaches would otherwise stay in
+    the program, where now its two rules replace it.
+    """
+    restricted, values = restrict(
+        lambda pair: fn(pair[0].problem(), pair[1]), (inputs, x), (moving, x)
+    )
+    return jax.grad(restricted)(values)[0]
 
 
 def right_hand_side(
