@@ -65,7 +65,8 @@ def _is_valid(
     always, where_solvable, kinks_are_weak = polished.validity
     if not transposed:
         return always | margins.are_valid
-    # The margins of an adjoint are how much each weak constraint affects the output.
+    # The margins of an adjoint are how much each weak constraint affects the output,
+    # through its own multiplier too.
     unaffected = kinks_are_weak & jnp.all(margins.signed == 0)
     unused = jnp.all(b.x == 0) & jnp.all(b.multipliers == 0)
     return where_solvable | unaffected | unused
@@ -74,7 +75,8 @@ def _is_valid(
 def _solve(
     matrix: KKTMatrix, polished: Polished, solver: LinearSolver, b: PrimalDual
 ) -> PrimalDual:
-    """`matrix`^-1 `b`, or NaN if the active constraints do not allow that answer."""
+    """`matrix`^-1 `b`, or NaN if the active constraints do not allow that answer. The
+    entries of `b` outside the working set serve only that check."""
     n, sizes = b.x.size, polished.active.sizes
     factors = factor(constant(matrix), polished.columns, sizes, solver, polished.rank)
 
@@ -86,7 +88,8 @@ def _solve(
         def solve(_: Callable, flat: Float[Array, " k"]) -> Float[Array, " k"]:
             v = factors.solve(b := split(flat))
             valid = _is_valid(factors, polished, b, v, transposed)
-            return jnp.where(valid, jnp.concatenate(v), jnp.nan)
+            held = jnp.where(polished.working, v.multipliers, 0)
+            return jnp.where(valid, jnp.concatenate([v.x, held]), jnp.nan)
 
         return solve
 
@@ -108,12 +111,14 @@ def _root(inputs: Inputs, polished: Polished, solver: LinearSolver) -> PrimalDua
 
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[PrimalDual, PrimalDual]:
     inputs, polished, solver = primals
-    z, working = _differentiable_root(*primals), polished.working
+    z, active = _differentiable_root(*primals), polished.active.members
     b = right_hand_side(inputs, z, tangents[0])
-    # The changes in active constraints outside the working set are only for the check.
-    b = b._replace(multipliers=jnp.where(polished.active.members, b.multipliers, 0))
-    dz = _solve(KKTMatrix.at(inputs.problem(), working, z), polished, solver, b)
-    return z, dz._replace(multipliers=dz.multipliers * working.astype(z.x.dtype))
+    # The check needs every active constraint: its change in forward mode, and in
+    # reverse mode the cotangent of its multiplier.
+    b = b._replace(multipliers=jnp.where(active, b.multipliers, 0))
+    matrix = KKTMatrix.at(inputs.problem(), polished.working, z)
+    dz = _solve(matrix, polished, solver, b)
+    return z, dz._replace(multipliers=dz.multipliers * active.astype(z.x.dtype))
 
 
 _differentiable_root = eqx.filter_custom_jvp(_root)
