@@ -59,15 +59,17 @@ def evaluate(coefficients, x, t):
 
 
 class Edge(NamedTuple):
-    """Minimise f + root * x0^1.5 in three variables. `slope` is dx/dt at t = 0 in
-    `units`, or a list of choices. `solvable` is None if the solve may fail or not."""
+    """Minimise f + x0^power in three variables, with `relief` added to the
+    inequalities. `slope` is dx/dt at t = 0 in `units`, or a list of choices. `solvable`
+    is None if the solve may fail or not."""
 
     f: Callable
     slope: list
     eq: Callable = lambda x, t: []
     ineq: Callable = lambda x, t: []
     bounds: Callable = lambda t: (-INF, INF)
-    root: float = 0.0
+    power: float = 0.0
+    relief: tuple = (0.0, 0.0)
     x0: tuple = (0.3, 0.4, 0.6)
     units: tuple = (1.0, 1.0, 1.0)
     solvable: bool | None = True
@@ -144,8 +146,33 @@ EDGES = {
     "infinite_curvature_on_a_bound": Edge(
         lambda x, t: x[0] + distance(x[1:], 1 + t, 1.0),
         [0, 1, 0],
-        root=1.0,
+        power=1.5,
         bounds=lambda t: (0.0, INF),
+    ),
+    "infinite_slope_on_a_bound": Edge(
+        lambda x, t: x[0] + distance(x[1:], 1 + t, 1.0),
+        [0, 1, 0],
+        power=0.5,
+        bounds=lambda t: (0.0, INF),
+    ),
+    "infinite_inequality": Edge(
+        lambda x, t: distance(x, 2.0, 2.0, t),
+        [0.5, 0.5, 1],
+        ineq=lambda x, t: [t - x @ x, 1 + t - x[0] - x[1]],
+        relief=(np.inf, 0.0),
+    ),
+    "infinite_inequality_beside_a_kink": Edge(
+        lambda x, t: distance(x, t, 0.0, 1.0),
+        [[0.5, -0.5, 0], [1, 0, 0]],
+        ineq=lambda x, t: [x[0] + x[1], t - x @ x],
+        relief=(0.0, np.inf),
+    ),
+    "tangency_beside_a_steep_slope": Edge(
+        lambda x, t: 1e12 * x[0] + distance(x[1:], 3.0, 1 + t),
+        [1, 0, 0.5],
+        eq=lambda x, t: [x[0] - t],
+        ineq=lambda x, t: [2 - x[1], 1 - distance(x[1:], 1.0, 1.0)],
+        x0=(0.0, 0.0, 1.0),
     ),
     "weakly_active_bound": Edge(
         lambda x, t: distance(x, t, 1 + t, 1.0),

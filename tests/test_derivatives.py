@@ -53,6 +53,15 @@ def test_random_convex_problems(seed):
     assert_close(reverse, expected)
 
 
+def test_a_parameter_of_infinity_switches_its_inequality_off():
+    problem = planted.plant(5)
+    off, loose = problem.theta.copy(), problem.theta.copy()
+    off[planted.SPLITS[2]], loose[planted.SPLITS[2]] = np.inf, 1e3
+    expected = planted_jacobians(loose, problem)[0]
+    assert np.isfinite(expected).all() and expected.any()
+    assert_close(planted_jacobians(off, problem)[:2], [expected] * 2)
+
+
 def test_every_adjoint_gives_the_same_program():
     """So what holds for one adjoint in these tests holds for all."""
 
@@ -120,38 +129,64 @@ def test_second_derivatives():
 
 @functools.cache
 def edge_slopes():
-    def solve(t, polynomials, root, x0):
+    def solve(t, polynomials, power, relief, x0):
         def entry(rows, x, t=t):
             return edges.evaluate(polynomials[rows], x, t[0])
 
         def objective(x, _):
-            return entry(0, x) + root * jnp.where(root > 0, x[0], 1) ** 1.5
+            return entry(0, x) + jnp.where(
+                power > 0, jnp.where(power > 0, x[0], 1) ** power, 0
+            )
 
         # Nothing has a derivative in a bound at which the curvature is infinite.
-        sides = entry(slice(5, 7), jnp.zeros(3), jnp.where(root > 0, 0, t))
+        sides = entry(slice(5, 7), jnp.zeros(3), jnp.where(power > 0, 0, t))
         solver = SLSQP(
             eq_constraint_fn=lambda x, _: entry(slice(1, 3), x),
-            ineq_constraint_fn=lambda x, _: entry(slice(3, 5), x),
+            ineq_constraint_fn=lambda x, _: entry(slice(3, 5), x) + relief,
             bounds=Bounds(*sides),
         )
         sol = optx.minimise(objective, solver, x0, throw=False)
-        return sol.value, sol.result
+        return jnp.append(sol.value, sol.stats["multipliers_ineq"]), sol.result
 
     return both_jacobians(solve)
+
+
+def slopes_of(edge):
+    """Of x and the inequalities' multipliers in each mode, and the solve's result."""
+    *jacobians, result = edge_slopes()(
+        jnp.zeros(1),
+        edge.coefficients(),
+        edge.power,
+        np.array(edge.relief),
+        np.array(edge.x0),
+    )
+    return np.array(jacobians)[:, :, 0], result
 
 
 @pytest.mark.parametrize("name", edges.EDGES)
 def test_closed_forms_and_degenerate_solutions(name):
     edge = edges.EDGES[name]
-    *jacobians, result = edge_slopes()(
-        jnp.zeros(1), edge.coefficients(), edge.root, np.array(edge.x0)
-    )
+    slopes, result = slopes_of(edge)
     assert edge.solvable is None or is_successful(result) == edge.solvable
-    forward, reverse = np.array(jacobians)[:, :, 0] / edge.units
+    forward, reverse = slopes[:, :3] / edge.units
     choices = np.atleast_2d(edge.slope)
     nearest = choices[np.argmin(np.abs(choices - forward).sum(axis=1))]
     assert_close(forward, nearest)
     assert_close(reverse, nearest)
+
+
+@pytest.mark.parametrize("sign, bounds", [(1, (0, edges.INF)), (-1, (-edges.INF, 0))])
+def test_a_weak_multiplier_at_coupled_kinks(sign, bounds):
+    """A bound binds on each side of t = 0, so that the row's multiplier is |t|."""
+    edge = edges.Edge(
+        lambda x, t: edges.distance(sign * x, t, -t, 1.0),
+        [],
+        ineq=lambda x, t: [sign * (x[2] - x[0] - x[1]) - 1],
+        bounds=lambda t: bounds,
+    )
+    slopes, result = slopes_of(edge)
+    assert is_successful(result)
+    assert_close(np.abs(np.nan_to_num(slopes[:, 3], nan=1)), 1)
 
 
 @jax.custom_vjp

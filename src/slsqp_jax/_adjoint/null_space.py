@@ -5,6 +5,7 @@ remains is the reduced Hessian. That is positive definite at an isolated minimum
 lineax solver can take it, with or without forming it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -87,13 +88,13 @@ def _multipliers(
     return stack(general, jnp.where(lower, rest, 0), jnp.where(upper, -rest, 0))
 
 
-def fit_multipliers(
-    matrix: KKTMatrix, sizes: Vector, gradient: Vector
-) -> tuple[Stacked, Count]:
+def multiplier_fit(
+    matrix: KKTMatrix, sizes: Vector
+) -> tuple[Callable[[Vector], Stacked], Count]:
     """`Factors.multipliers` with no need for a definite Hessian, and the rank. Nearly
     dependent constraints count as dependent."""
     rows = RowSpace.clearly_independent(matrix, sizes)
-    return _multipliers(matrix, rows, sizes, gradient), rows.rank
+    return functools.partial(_multipliers, matrix, rows, sizes), rows.rank
 
 
 class Factors(NamedTuple):

@@ -37,7 +37,7 @@ from .equations import (
     stacked_values,
     unstack,
 )
-from .null_space import Factors, fit_multipliers
+from .null_space import Factors, multiplier_fit
 from .pivoting import Pivot, is_blocked, null_vector
 from .tangents import bound_tangents
 from .tolerances import contraction, rate_tolerance
@@ -61,16 +61,22 @@ class Redundancy(NamedTuple):
         linear, sizes = matrix.linear, active.sizes
         general, lower, upper = unstack(active.members, sizes.size)
         members = stack(general, lower, upper & ~lower)
-        weights = jnp.where(members, active.generic_multipliers(linear), 0)
-        whole = dataclasses.replace(matrix, working=members)
-        fitted, rank = fit_multipliers(whole, sizes, linear.rmv(weights))
-        y, redundant = (
-            null_vector(linear, weights, fitted, sizes),
-            count(general) - rank,
-        )
+        fit, rank = multiplier_fit(dataclasses.replace(matrix, working=members), sizes)
+
+        def null_part(weights: Stacked) -> Stacked:
+            y = null_vector(linear, weights, fit(linear.rmv(weights)), sizes)
+            return y / positive_or(max_abs(y / active.multiplier_scales(linear)), 1.0)
+
+        # Beside a large multiplier the others pass for rounding error, so rows of equal
+        # weight show which are dependent. Those are then weighted by their multipliers'
+        # scales too, so that neither the largest nor the smallest is without effect.
+        terms = positive_or(linear.abs_mv(sizes), 1.0)
+        even = null_part(jnp.where(members, jnp.abs(probe_vector(terms)) / terms, 0))
+        scaled = null_part(jnp.where(even != 0, active.generic_multipliers(linear), 0))
+        # At half the length, one cannot cancel the other.
+        y, redundant = scaled + even / 2, count(general) - rank
         padding = count(~matrix.inequality & (linear.lengths(sizes) == 0))
-        length = positive_or(max_abs(y / active.multiplier_scales(linear)), 1.0)
-        return cls(jnp.where(redundant > 0, y / length, 0), redundant - padding)
+        return cls(jnp.where(redundant > 0, y, 0), redundant - padding)
 
     def effect(self, matrix: KKTMatrix, active: ActiveSet, v: PrimalDual) -> Scalar:
         """The relative size of what matters in `v`, the response to the curvature of y.
@@ -144,7 +150,8 @@ def _loss_of_curvature(
     """Whether adding `y` to the multipliers lowers the Lagrangian's curvature in every
     direction, and whether it raises it in some."""
     x, sizes = factors.matrix.z.x, active.sizes
-    unit = positive_or(max_abs(active.gradient_terms * sizes), 1.0)
+    # A steep slope in a variable that `y` does not reach must not hide its curvature.
+    unit = positive_or(max_abs(factors.matrix.linear.abs_rmv(y) * sizes), 1.0)
 
     def scaled(gradient: Vector) -> Vector:
         return jnp.where(

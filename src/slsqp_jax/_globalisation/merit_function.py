@@ -18,7 +18,7 @@ _VALUE_POWER, _TERM_ROUNDING = 0.75, 4
 
 
 def rounding_of(value: Scalar, terms: Scalar) -> Scalar:
-    """The rounding error of a function's `value`, given the size of its `terms` in x."""
+    """The rounding error of a function's `value`, given the size of its `terms`."""
     eps = epsilon(value)
     return eps**_VALUE_POWER * jnp.abs(value) + _TERM_ROUNDING * eps * terms
 
