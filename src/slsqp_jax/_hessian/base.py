@@ -73,7 +73,7 @@ class AbstractHessian(eqx.Module, Generic[State]):
 
     def matrix_at(
         self, state: State, point: Point, multipliers: Float[Array, " m"]
-    ) -> Float[Array, "n n"] | AbstractExplicit:
+    ) -> Float[Array, "..."] | AbstractExplicit:
         """The model for the step from `point`, which is `matrix(state)`. Override it
         for one that depends on x and the multipliers, such as Gauss-Newton."""
         return self.matrix(state)

@@ -185,7 +185,8 @@ class Confirmation(eqx.Module):
         near = jnp.maximum(distance, step.length) <= self._length / _RETURN
         settled = descending & (ended | (optimal & self.symmetric))
         returned = jnp.where(self.symmetric, settled, descending & near)
-        flat = settled & level & optimality.acceptable & ~returned
+        # On a plateau of a rounded f, noise in the gradient can stop it anywhere.
+        flat = settled & level & (optimality.acceptable | (rise == 0)) & ~returned
         # Variables that change neither f nor its slope along them make no saddle.
         idle = (rise == 0) & (dot(step.secant.s, step.secant.y) == 0)
         confirmed = returned | flat | (idle & self.symmetric & (self.stage == PERTURB))
