@@ -17,7 +17,7 @@ from .arrays import Flag, select
 
 T = TypeVar("T")
 
-# XLA fuses no longer concatenation with the code that computes its entries.
+# XLA fuses a concatenation of up to this many entries with the code that computes them.
 _GROUP = 8
 
 

@@ -45,7 +45,7 @@ class Search:
     """The search for the steps at one point, which starts from `step`.
 
     - `usual`: the steps that suit a function of ordinary scale. Noise is measured over
-        no longer a distance.
+        at most this distance.
     - `finest`: the steps over which a kink is rounded.
     - `quantum`: the height of the stairs in each entry, if the function is rounded.
     - `noise`, `rough`: as `Stencil.noise` gives them.
