@@ -79,10 +79,14 @@ def next_weight(
     mismatch = barrier.mismatch(problem, state.point.c, barrier.gaps)
     error = _error(problem, state, mismatch)
     better, short = error < _PROGRESS * last.least, direction.primal_share < _SHORT
+    # The boundary also cuts a step that is far too long, as a corrected one or one that
+    # is longer than the variables tends to be. No weight would mend that.
+    length = max_abs(direction.x / state.sizes.x)
+    sound = (own.correction.used == 0) & (length < 1)
     pace = Pace(
         jnp.where(better, error, last.least),
         jnp.where(better, 0, last.stale + 1),
-        short & violated,
+        short & sound & violated,
     )
 
     long = jnp.minimum(direction.primal_share, direction.dual_share) >= _LONG
@@ -97,8 +101,7 @@ def next_weight(
     # Multipliers that are still growing hide that cost.
     doubled = jnp.minimum(_LEAST_RISE * barrier.weight, _LARGEST * unit)
     weight = jnp.where(pace.raised, jnp.maximum(weight, doubled), weight)
-    near = max_abs(direction.x / state.sizes.x) <= _NEAR
-    near &= error * unit <= _SOLVED * own.finish_at
+    near = (length <= _NEAR) & (error * unit <= _SOLVED * own.finish_at)
     solved = jnp.where(predicted, near, weight < barrier.weight)
     return weight, pace, solved & (weight <= own.finish_at)
 
