@@ -21,6 +21,8 @@ Square = Float[Array, "k k"]
 _ORDER = 40
 # XLA makes three loops of a reduction of more elements than this, unless it is paired.
 _RUN = 32
+# The library that takes a large sum is slow if each result has no more terms than this.
+_FEW = 8
 _STEPS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_or": lax.bitwise_or}
 
 _at = functools.partial(
@@ -41,6 +43,10 @@ def form_of(eqn: JaxprEqn) -> Callable[..., Sequence[Array]] | None:
     if name in _STEPS and is_safe(eqn) and eqn.outvars[0].aval.size == 1:  # pyright: ignore
         suits = _RUN < elements(eqn) <= (SHORT if name == "reduce_sum" else LARGE)
         return functools.partial(_reduce, name, params["axes"]) if suits else None
+    if name == "reduce_sum" and not is_safe(eqn) and is_plain(eqn.invars[0]):
+        shape, axes = eqn.invars[0].aval.shape, params["axes"]  # pyright: ignore
+        few = 0 < math.prod(shape[d] for d in axes) <= _FEW
+        return functools.partial(_short_sum, axes) if few else None
     if name not in _FORMS or is_safe(eqn) or not all(map(is_plain, eqn.invars)):
         return None
     avals: list[Any] = [v.aval for v in (*eqn.invars, *eqn.outvars)]
@@ -84,6 +90,13 @@ def _reduce(name: str, axes: tuple, a: Array) -> list[Array]:
     starts = (np.array(start, a.dtype),) * 2
     both = lax.reduce((a, a), starts, lambda p, q: tuple(map(step, p, q)), axes)
     return [lax.max(*both)]
+
+
+def _short_sum(axes: tuple, a: Array) -> list[Array]:
+    """Term by term, which XLA fuses with what it reads."""
+    for axis in sorted(axes, reverse=True):
+        a = functools.reduce(lax.add, jnp.unstack(a, axis=axis))
+    return [a]
 
 
 def _scatter(

@@ -8,15 +8,14 @@ which small singular values can hide from the residual.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import Count, Flag, Scalar, dot, norm, positive_or
+from .._common.arrays import Count, Flag, Scalar, dot, matmul, norm, positive_or
 from .._common.control import while_loop
 
 Vector = Float[Array, " k"]
-# Earlier steps, each with its image under a linear map. The images are orthonormal.
-Memory = tuple[tuple[Vector, Vector], ...]
 
 # A shift spoils only the few least eigenvalues, and each takes one step to find. So
 # this many are remembered for a Newton step, and this many for a derivative.
@@ -34,19 +33,40 @@ class Refined(NamedTuple):
     solves: Count
 
 
+class Memory(NamedTuple):
+    """The last few `steps`, and their `images` under a linear map, which are
+    orthonormal or zero. Step number j is in row j, modulo the number of rows."""
+
+    steps: Float[Array, "kept k"]
+    images: Float[Array, "kept k"]
+
+    @classmethod
+    def empty(cls, like: Vector, kept: int) -> "Memory":
+        return cls(*[jnp.zeros((kept, like.size), like.dtype)] * 2)
+
+    def orthogonalised(self, step: Vector, image: Vector, known: Count) -> tuple:
+        """To the `known` steps, with the factor that would give the image unit length.
+        Most solves end before they know any, and so read nothing."""
+
+        def subtract(j: Count, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            old, old_image = (rows[j] for rows in self)
+            overlap = dot(pair[1], old_image)
+            return pair[0] - overlap * old, pair[1] - overlap * old_image
+
+        known = jnp.minimum(known, len(self.steps))
+        step, image = jax.lax.fori_loop(0, known, subtract, (step, image))
+        return step, image, 1 / positive_or(norm(image), jnp.inf)
+
+    def adding(self, step: Vector, image: Vector, number: Count) -> "Memory":
+        put, row = jax.lax.dynamic_update_index_in_dim, number % len(self.steps)
+        return Memory(put(self.steps, step, row, 0), put(self.images, image, row, 0))
+
+
 class _Iterate(NamedTuple):
     found: Refined
     residual: Vector
     memory: Memory
     going: Flag
-
-
-def _orthogonalised(memory: Memory, step: Vector, image: Vector) -> tuple:
-    """With the factor that would give the image unit length."""
-    for old, old_image in memory:
-        overlap = dot(image, old_image)
-        step, image = step - overlap * old, image - overlap * old_image
-    return step, image, 1 / positive_or(norm(image), jnp.inf)
 
 
 def refine(
@@ -65,23 +85,24 @@ def refine(
     def advance(last: _Iterate) -> _Iterate:
         (x, error, solves), residual = last.found, last.residual
         z, first = solve(residual), solves == 0
-        z, image, unit = _orthogonalised(last.memory, z, product(z))
+        # The residual of the first iterate is not orthogonal to its direction, so the
+        # second takes its place in the memory.
+        known = jnp.maximum(solves - 1, 0)
+        z, image, unit = last.memory.orthogonalised(z, product(z), known)
         step = jnp.where(first, 1, unit * dot(unit * image, residual))
         left = norm(residual - step * image) / length
         useful = first | (left < _STALLED * error)
         step = jnp.where(useful, step, 0)
         found = Refined(x + step * z, jnp.where(useful, left, error), solves + 1)
-        # The residual of the first iterate is not orthogonal to its direction.
-        unit = jnp.where(first, 0, unit)
         return _Iterate(
             found,
             residual - step * image,
-            ((unit * z, unit * image), *last.memory[:-1]),
+            last.memory.adding(unit * z, unit * image, known),
             useful & (left > tolerance) & (found.solves < max_solves),
         )
 
     nothing = Refined(zero, jnp.ones_like(size), jnp.zeros((), jnp.int32))
-    start = _Iterate(nothing, b, ((zero, zero),) * _KEPT, jnp.array(True))
+    start = _Iterate(nothing, b, Memory.empty(b, _KEPT), jnp.array(True))
     found = while_loop(lambda last: last.going, advance, start).found
     return found._replace(x=size * found.x)
 
@@ -96,12 +117,12 @@ class Anderson(NamedTuple):
     @classmethod
     def start(cls, like: Vector) -> "Anderson":
         zero = jnp.zeros_like(like)
-        return cls(((zero, zero),) * _KEPT_BY_ANDERSON, zero, zero)
+        return cls(Memory.empty(like, _KEPT_BY_ANDERSON), zero, zero)
 
     def after(self, correction: Vector, count: Count) -> "Anderson":
         """With the `step` to take for this `correction`, after `count` others."""
         effect = jnp.where(count > 0, self.correction - correction, 0)
-        step, effect, unit = _orthogonalised(self.memory, self.step, effect)
-        memory = (unit * step, unit * effect), *self.memory[:-1]
-        gains = (dot(image, correction) * (old - image) for old, image in memory)
-        return Anderson(memory, correction, sum(gains, correction))
+        step, effect, unit = self.memory.orthogonalised(self.step, effect, count)
+        steps, images = memory = self.memory.adding(unit * step, unit * effect, count)
+        gain = matmul(matmul(images, correction), steps - images)
+        return Anderson(memory, correction, correction + gain)
