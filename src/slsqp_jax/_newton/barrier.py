@@ -24,8 +24,10 @@ Stacked = Float[Array, " k"]
 # How far inside its bounds the start is moved, as a share of their size. A start nearer
 # than this has its first steps cut short.
 _PUSH = 0.1
-# The first weight. The duality gap is then about what f can vary.
-FIRST_WEIGHT = 1.0
+# The first weight. The duality gap is then about what f can vary. A start that is far
+# from feasible needs more room from the boundary, so its violation multiplies that
+# weight, up to the second figure.
+FIRST_WEIGHT, _FAR_START = 1.0, 10
 # Where there is no interior, gaps vanish at any weight and their duals grow without
 # limit. So the rows yield by this power of eps, times the weight, times the change in
 # their multipliers: the proximal method of multipliers (Rockafellar, 1976).
@@ -99,7 +101,8 @@ class Barrier(eqx.Module):
         gaps = jnp.concatenate([x - problem.lower, problem.upper - x, slacks])
         scales = jnp.concatenate([sizes.x, sizes.x, rows])
         gaps = jnp.where(present, jnp.maximum(gaps, epsilon(x) * scales), 1)
-        weight = FIRST_WEIGHT * units.objective
+        violation = jnp.sum(jnp.abs(problem.violation(c)) / units.rows)
+        weight = FIRST_WEIGHT * jnp.clip(violation, 1, _FAR_START) * units.objective
         return cls(gaps, gaps, present, weight).centred(weight)
 
     def suits(self, problem: Problem, x: Float[Array, " n"], sizes: Sizes) -> Flag:

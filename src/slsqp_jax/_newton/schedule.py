@@ -28,9 +28,9 @@ _LARGE_MULTIPLIER = 100
 _LONG = 0.5
 # Where it leaves less than this share, the weight rises by a factor between these two.
 _SHORT, _LEAST_RISE, _RISE = 0.3, 2, 10
-# It rises until the duality gap is this share of what feasibility will cost in f, or,
-# after a step that was cut to this share, of what that step would have gained.
-_GAP_SHARE, _CREEP = 0.2, 0.02
+# It rises until the duality gap is what feasibility will cost in f, or, after a step
+# that was cut to this share, what that step would have gained.
+_CREEP = 0.02
 # That cost has no limit if the problem is infeasible, so the weight has one. Steps that
 # are still cut short there need restoration.
 _LARGEST = 100
@@ -78,29 +78,26 @@ def next_weight(
     barrier, unit = own.barrier, own.units.objective
     mismatch = barrier.mismatch(problem, state.point.c, barrier.gaps)
     error = _error(problem, state, mismatch)
-    better, short = error < _PROGRESS * last.least, direction.primal_share < _SHORT
+    length = max_abs(direction.x / state.sizes.x)
     # The boundary also cuts a step that is far too long, as a corrected one or one that
     # is longer than the variables tends to be. No weight would mend that.
-    length = max_abs(direction.x / state.sizes.x)
-    sound = (own.correction.used == 0) & (length < 1)
+    growing = violated & (own.correction.used == 0) & (length < 1)
+    needed = _needed(state, direction, mismatch, growing)
+    better = error < _PROGRESS * last.least
     pace = Pace(
         jnp.where(better, error, last.least),
         jnp.where(better, 0, last.stale + 1),
-        short & sound & violated,
+        (direction.primal_share < _SHORT) & (needed > 0),
     )
 
     long = jnp.minimum(direction.primal_share, direction.dual_share) >= _LONG
     lower = _lowered(barrier.weight / unit, jnp.where(long, error, jnp.inf), converged)
     weight = jnp.where(lower < barrier.weight / unit, lower * unit, barrier.weight)
-    higher = _needed(state, direction, mismatch)
-    weight = jnp.where(short & (higher > _LEAST_RISE * barrier.weight), higher, weight)
     kept = jnp.where(
         pace.is_adaptive, barrier.weight, _RESUMED * barrier.mean_product()
     )
     weight = jnp.where(predicted, kept, weight)
-    # Multipliers that are still growing hide that cost.
-    doubled = jnp.minimum(_LEAST_RISE * barrier.weight, _LARGEST * unit)
-    weight = jnp.where(pace.raised, jnp.maximum(weight, doubled), weight)
+    weight = jnp.where(pace.raised, jnp.maximum(weight, needed), weight)
     near = (length <= _NEAR) & (error * unit <= _SOLVED * own.finish_at)
     solved = jnp.where(predicted, near, weight < barrier.weight)
     return weight, pace, solved & (weight <= own.finish_at)
@@ -116,17 +113,23 @@ def _lowered(weight: Scalar, error: Scalar, converged: Flag) -> Scalar:
 
 
 def _needed(
-    state: SLSQPState, direction: BarrierDirection, mismatch: Float[Array, " m"]
+    state: SLSQPState,
+    direction: BarrierDirection,
+    mismatch: Float[Array, " m"],
+    growing: Flag,
 ) -> Scalar:
-    """With a smaller weight, an iterate that has far to go creeps along the
-    boundary."""
+    """The weight after a short step, or zero if no rise is needed. With a smaller one,
+    an iterate that has far to go creeps along the boundary. Multipliers that are still
+    `growing` hide how far that is."""
     barrier = state.own.barrier
     cost = dot(jnp.abs(state.multipliers), jnp.abs(mismatch))
     gain = -dot(state.point.gradient, direction.x)
     cost = jnp.maximum(cost, jnp.where(direction.primal_share < _CREEP, gain, 0))
     terms = jnp.maximum(count(barrier.present), 1).astype(cost.dtype)
-    higher = jnp.minimum(_RISE * barrier.weight, _GAP_SHARE * cost / terms)
-    return jnp.minimum(higher, _LARGEST * state.own.units.objective)
+    higher = jnp.minimum(_RISE * barrier.weight, cost / terms)
+    least, largest = _LEAST_RISE * barrier.weight, weight_limits(state.own.units)[1]
+    rises = growing | (jnp.minimum(higher, largest) > least)
+    return jnp.where(rises, jnp.minimum(jnp.maximum(higher, least), largest), 0)
 
 
 def _error(problem: Problem, state: SLSQPState, mismatch: Float[Array, " m"]) -> Scalar:
