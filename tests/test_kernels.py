@@ -98,6 +98,7 @@ def others(a):
         jnp.linalg.inv(long.T @ long + jnp.eye(72, dtype=a.dtype))[0],
     ]
     found += [long.sum(), long.max(0), jax.pure_callback(np.sin, x, x), x[:0]]
+    found += [long.reshape(2, -1, 3).sum(axes) for axes in (0, 2, (0, 2))]
     found += [jnp.zeros(3, a.dtype), jnp.sort(jnp.ones(2, a.dtype))]
     found = lax.cond(x[0] > 0, lambda: [jnp.sort(x), *found], lambda: [x, *found])
     return [

@@ -360,6 +360,48 @@ def _energy(path, _):
     return path[1, -1]
 
 
+def test_a_slalom_is_not_lost_to_a_heavy_barrier():
+    """A car drives to rest 20 ahead in nearly the least time, round four discs that its
+    straight start goes through. The boundary cuts the first steps at any weight."""
+    stages = 200
+
+    def motion(plan, _):
+        path, (throttle, turn) = plan["path"], plan["controls"]
+        heading, speed = (path[2:, 1:] + path[2:, :-1]) / 2
+        rates = [speed * jnp.cos(heading), speed * jnp.sin(heading), speed * turn]
+        gaps = jnp.diff(path) - plan["time"] / stages * jnp.stack([*rates, throttle])
+        return gaps, path[:, 0], path[:, -1] - 20 * np.eye(4)[0]
+
+    def clearances(plan, centres):
+        offsets = plan["path"][None, :2] - centres[:, :, None]
+        return jnp.sum(offsets**2, axis=1) - 1.2**2
+
+    def cost(plan, _):
+        strain = np.array([0.1, 2]) @ jnp.mean(plan["controls"] ** 2, axis=1)
+        return plan["time"] * (1 + strain)
+
+    def side(time, state, controls):
+        return dict(time=time, path=np.c_[state], controls=np.c_[controls])
+
+    lower = side(1, [-np.inf, -3, -np.inf, -1], [-2, -0.6])
+    upper = side(30, [np.inf, 3, np.inf, 4], [2, 0.6])
+    straight = np.linspace([0, 0, 0, 2], [20, 0, 0, 2], stages + 1, axis=1)
+    start = dict(time=np.float64(10), path=straight, controls=np.zeros((2, stages)))
+    solver = sj.SLSQP(
+        eq_constraint_fn=motion,
+        ineq_constraint_fn=clearances,
+        bounds=sj.Bounds(lower, upper),
+    )
+    drive = jax.jit(lambda c: optx.minimise(cost, solver, start, c, max_steps=60).value)
+    for seed in range(8):
+        centres = np.array([(4, 0.8), (8, -0.8), (12, 0.8), (16, -0.8)])
+        centres += np.random.default_rng(seed).uniform(-0.2, 0.2, (4, 2))
+        plan = drive(centres)
+        # Full throttle, top speed and full braking take 7 on a straight road.
+        assert 7 < plan["time"] < 8
+        assert abs(clearances(plan, centres).min()) < 1e-6
+
+
 # A pendulum under a limited torque, steered to rest.
 STAGES, DT = 60, 0.1
 

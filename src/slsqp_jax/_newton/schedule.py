@@ -26,7 +26,11 @@ _LARGE_MULTIPLIER = 100
 # On a fine mesh residuals are small long before that, so the boundary must also have
 # left this share of Newton's step.
 _LONG = 0.5
-# Where it leaves less than this share, the weight rises by a factor between these two.
+# Above this weight, such a step that raises f is heading for the centre of the feasible
+# set, which may be far from any solution. The weight then falls at once.
+_HEAVY = 0.1
+# Where the boundary leaves less than this share, the weight rises by a factor between
+# these two.
 _SHORT, _LEAST_RISE, _RISE = 0.3, 2, 10
 # It rises until the duality gap is what feasibility will cost in f, or, after a step
 # that was cut to this share, what that step would have gained.
@@ -79,10 +83,12 @@ def next_weight(
     mismatch = barrier.mismatch(problem, state.point.c, barrier.gaps)
     error = _error(problem, state, mismatch)
     length = max_abs(direction.x / state.sizes.x)
+    slope = dot(state.point.gradient, direction.x)
     # The boundary also cuts a step that is far too long, as a corrected one or one that
     # is longer than the variables tends to be. No weight would mend that.
     growing = violated & (own.correction.used == 0) & (length < 1)
-    needed = _needed(state, direction, mismatch, growing)
+    gain = jnp.where(direction.primal_share < _CREEP, -slope, 0)
+    needed = _needed(state, mismatch, gain, growing)
     better = error < _PROGRESS * last.least
     pace = Pace(
         jnp.where(better, error, last.least),
@@ -91,6 +97,8 @@ def next_weight(
     )
 
     long = jnp.minimum(direction.primal_share, direction.dual_share) >= _LONG
+    climbs = (slope > 0) & (direction.primal_share >= _LONG)
+    converged |= climbs & (barrier.weight > _HEAVY * unit)
     lower = _lowered(barrier.weight / unit, jnp.where(long, error, jnp.inf), converged)
     weight = jnp.where(lower < barrier.weight / unit, lower * unit, barrier.weight)
     kept = jnp.where(
@@ -113,18 +121,13 @@ def _lowered(weight: Scalar, error: Scalar, converged: Flag) -> Scalar:
 
 
 def _needed(
-    state: SLSQPState,
-    direction: BarrierDirection,
-    mismatch: Float[Array, " m"],
-    growing: Flag,
+    state: SLSQPState, mismatch: Float[Array, " m"], gain: Scalar, growing: Flag
 ) -> Scalar:
     """The weight after a short step, or zero if no rise is needed. With a smaller one,
     an iterate that has far to go creeps along the boundary. Multipliers that are still
     `growing` hide how far that is."""
     barrier = state.own.barrier
-    cost = dot(jnp.abs(state.multipliers), jnp.abs(mismatch))
-    gain = -dot(state.point.gradient, direction.x)
-    cost = jnp.maximum(cost, jnp.where(direction.primal_share < _CREEP, gain, 0))
+    cost = jnp.maximum(dot(jnp.abs(state.multipliers), jnp.abs(mismatch)), gain)
     terms = jnp.maximum(count(barrier.present), 1).astype(cost.dtype)
     higher = jnp.minimum(_RISE * barrier.weight, cost / terms)
     least, largest = _LEAST_RISE * barrier.weight, weight_limits(state.own.units)[1]
