@@ -51,11 +51,11 @@ class Correction(eqx.Module):
     def none(cls, like: Scalar) -> "Correction":
         return cls(*[jnp.zeros_like(like)] * 3)
 
-    def after(self, kept: Scalar, alpha: Scalar) -> "Correction":
+    def after(self, kept: Scalar, tries: Count, alpha: Scalar) -> "Correction":
         """A direction of which the search `kept` little is shortened, and turned
-        downhill. A correction only fades while the steps are cut short, as a matrix
-        that is barely convex without it would give a huge one."""
-        first = jnp.where(alpha < 1, _DECAY * self.used, 0)
+        downhill. A correction that took several `tries` will be needed again while the
+        steps are cut short, so the factorisation with none is saved."""
+        first = jnp.where((tries > 1) & (alpha < 1), _DECAY * self.used, 0)
         larger = jnp.maximum(_FIRST_GROWTH * self.used, _FIRST)
         poor = (kept == 0) | ((kept < _LITTLE) & (larger <= _DAMPED))
         first = jnp.where(poor, larger, first)

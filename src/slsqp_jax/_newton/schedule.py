@@ -33,8 +33,8 @@ _HEAVY = 0.1
 # these two.
 _SHORT, _LEAST_RISE, _RISE = 0.3, 2, 10
 # It rises until the duality gap is what feasibility will cost in f, or, after a step
-# that was cut to this share, what that step would have gained.
-_CREEP = 0.02
+# that was cut to the first share, the second share of what it would have gained.
+_CREEP, _GAIN_SHARE = 0.02, 0.2
 # That cost has no limit if the problem is infeasible, so the weight has one. Steps that
 # are still cut short there need restoration.
 _LARGEST = 100
@@ -87,7 +87,7 @@ def next_weight(
     # The boundary also cuts a step that is far too long, as a corrected one or one that
     # is longer than the variables tends to be. No weight would mend that.
     growing = violated & (own.correction.used == 0) & (length < 1)
-    gain = jnp.where(direction.primal_share < _CREEP, -slope, 0)
+    gain = jnp.where(direction.primal_share < _CREEP, -_GAIN_SHARE * slope, 0)
     needed = _needed(state, mismatch, gain, growing)
     better = error < _PROGRESS * last.least
     pace = Pace(

@@ -115,7 +115,7 @@ def advance(problem: Problem, taken: Transition, point: Point) -> SLSQPState:
         active_set.identified(problem, barrier, sizes, own.units),
     )
     kept = jnp.where(moved, trial.alpha / direction.primal_share, 0)
-    correction = step.correction.after(kept, trial.alpha)
+    correction = step.correction.after(kept, step.factorisations, trial.alpha)
     own = dataclasses.replace(
         own,
         jump=jnp.array(False),
