@@ -183,6 +183,8 @@ def _after_barrier(problem: Problem, state: SLSQPState, outcome: Outcome) -> SLS
     weight, pace, finish = schedule.next_weight(
         problem, state, found.direction, predicted, converged, violated
     )
+    # A smaller weight would only make a system that cannot be solved worse.
+    finish |= ~outcome.step.is_accurate() & (barrier.weight <= own.finish_at)
     units = _renewed_units(problem, state, outcome)
     fall = units.objective / own.units.objective
     lowered = jnp.minimum(weight, FIRST_WEIGHT * units.objective)
