@@ -21,7 +21,7 @@ LONG = 4096
 SHORT = 256
 # Up to this length a sum is written out term by term. In a batch, XLA would hand it to
 # a library whose cost for each member is many times that of the arithmetic.
-_FEW = 8
+FEW = 8
 
 
 def on_one_cpu() -> bool:
@@ -39,23 +39,24 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
 
 
 def _is_tiny(a: Array) -> bool:
-    return 0 < a.ndim <= 2 and all(0 < length <= _FEW for length in a.shape)
+    return 0 < a.ndim <= 2 and all(0 < length <= FEW for length in a.shape)
 
 
 @jax.jit
 def _tiny_product(a: Array, b: Array) -> Array:
     a, b = (a[..., None], b) if b.ndim == 2 else (a, b)
     axis = a.ndim - b.ndim
-    return _written_out(jax.lax.add, a * b.reshape((1,) * axis + b.shape), axis)
+    return written_out(jax.lax.add, a * b.reshape((1,) * axis + b.shape), axis)
 
 
-def _written_out(combine: Callable, a: Array, axis: int = 0) -> Array:
+def written_out(combine: Callable, a: Array, axis: int = 0) -> Array:
+    """A reduction term by term, which XLA fuses with what it reads."""
     return functools.reduce(combine, jnp.unstack(a, axis=axis))
 
 
 def total(a: Float[Array, "*rows k"]) -> Float[Array, " *rows"]:
     """The sums along the last axis."""
-    return _written_out(jax.lax.add, a, -1) if _is_tiny(a) else jnp.sum(a, axis=-1)
+    return written_out(jax.lax.add, a, -1) if _is_tiny(a) else jnp.sum(a, axis=-1)
 
 
 def dot(a: Float[Array, " k"], b: Float[Array, " k"]) -> Scalar:
@@ -69,7 +70,7 @@ def norm(v: Float[Array, " k"]) -> Scalar:
 def max_abs(a: Float[Array, "..."]) -> Scalar:
     """The max norm, which is zero for an empty array."""
     if _is_tiny(a) and a.ndim == 1:
-        return _written_out(jax.lax.max, jnp.abs(a))
+        return written_out(jax.lax.max, jnp.abs(a))
     return jnp.max(jnp.abs(a), initial=0.0)
 
 
@@ -124,9 +125,9 @@ def reduce_together(
         starts = [np.array(s, v.dtype) for s, v in zip(starts, vectors, strict=True)]
         if size == 0:
             values = map(jnp.asarray, starts)
-        elif size <= _FEW and len(vectors) == 1:
+        elif size <= FEW and len(vectors) == 1:
             terms = jax.lax.stop_gradient(vectors[0])
-            values = [steps[0](starts[0], _written_out(steps[0], terms))]
+            values = [steps[0](starts[0], written_out(steps[0], terms))]
         elif size <= SHORT:
             values = jax.lax.reduce(
                 jax.lax.stop_gradient(list(vectors)), starts, _reducer(steps), (0,)

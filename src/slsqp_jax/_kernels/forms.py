@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
-from .._common.arrays import SHORT
+from .._common.arrays import FEW, SHORT, written_out
 from .safety import LARGE, elements, is_plain, is_safe
 
 T = TypeVar("T")
@@ -21,8 +21,6 @@ Square = Float[Array, "k k"]
 _ORDER = 40
 # XLA makes three loops of a reduction of more elements than this, unless it is paired.
 _RUN = 32
-# The library that takes a large sum is slow if each result has no more terms than this.
-_FEW = 8
 _STEPS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_or": lax.bitwise_or}
 
 _at = functools.partial(
@@ -45,7 +43,7 @@ def form_of(eqn: JaxprEqn) -> Callable[..., Sequence[Array]] | None:
         return functools.partial(_reduce, name, params["axes"]) if suits else None
     if name == "reduce_sum" and not is_safe(eqn) and is_plain(eqn.invars[0]):
         shape, axes = eqn.invars[0].aval.shape, params["axes"]  # pyright: ignore
-        few = 0 < math.prod(shape[d] for d in axes) <= _FEW
+        few = 0 < math.prod(shape[d] for d in axes) <= FEW
         return functools.partial(_short_sum, axes) if few else None
     if name not in _FORMS or is_safe(eqn) or not all(map(is_plain, eqn.invars)):
         return None
@@ -93,9 +91,8 @@ def _reduce(name: str, axes: tuple, a: Array) -> list[Array]:
 
 
 def _short_sum(axes: tuple, a: Array) -> list[Array]:
-    """Term by term, which XLA fuses with what it reads."""
     for axis in sorted(axes, reverse=True):
-        a = functools.reduce(lax.add, jnp.unstack(a, axis=axis))
+        a = written_out(lax.add, a, axis)
     return [a]
 
 

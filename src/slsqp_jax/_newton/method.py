@@ -21,14 +21,13 @@ from .._linalg.sparse import SparseJacobian, SparseSymmetric
 from .._problem.problem import Point, Problem
 from .._problem.scaling import Origin, Sizes
 from .._qp.working_set import at_limits, working_set_of
-from . import active_set, evidence, phases, predictor, units
+from . import active_set, entry, evidence, phases, predictor, units
 from .barrier import Barrier, Stacked, pushed_inside
 from .filter import Filter
 from .newton import Correction, Newton, System
 from .restoration import SoftRows
-from .schedule import Pace
 from .search import search
-from .state import ACTIVE_SET, BARRIER, RESTORING, NewtonState
+from .state import ACTIVE_SET, BARRIER, RESTORING, NewtonState, Pace
 from .step import NewtonStep, Transition, advance
 from .units import Units
 
@@ -95,7 +94,7 @@ class SparseNewton(AbstractMethod):
         kkt = SparseFactorisation(hessian, point.jacobian, scales, problem.structure)
         system, barrier = _system(problem, state, curvature), own.barrier
         late = own.may_end | (barrier.weight < _LATE * own.units.objective)
-        mismatch = barrier.mismatch(problem, point.c, barrier.gaps) / own.units.rows
+        mismatch = own.mismatch(problem, point) / own.units.rows
         feasible = max_abs(mismatch) <= epsilon(mismatch) ** 0.5
         newton = Newton.of(problem, kkt, system, own.correction, late, feasible)
 
@@ -156,7 +155,7 @@ class SparseNewton(AbstractMethod):
             ),
             stabilisation=Stabilisation.off(),
             watch=active_set.Watch.begin(point.f),
-            finish_at=phases.first_finish(barrier, units),
+            finish_at=entry.first_finish(barrier, units),
             perturbed=no,
             inexact=zero,
             newton_length=jnp.full_like(point.f, jnp.inf),
@@ -182,7 +181,7 @@ class SparseNewton(AbstractMethod):
         held = held._replace(primal=warm.guess.held(problem, held.primal))
         multipliers = jnp.where(held.dual == 0, multipliers, 0)
         on_bounds = at_limits(held.primal, problem.lower, problem.upper, point.x)
-        own = phases.with_cold_barrier(problem, state, point.x).own
+        own = entry.with_cold_barrier(problem, state, point.x).own
         own = dataclasses.replace(
             own, phase=jnp.int32(ACTIVE_SET), jump=jnp.any(on_bounds != point.x)
         )

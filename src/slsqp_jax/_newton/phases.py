@@ -28,20 +28,16 @@ from .._driver.optimality import KKTTest, Optimality
 from .._driver.state import Candidate, SLSQPState, with_own
 from .._kkt.system import PrimalDual
 from .._problem.problem import Problem
-from .._qp.working_set import at_limits, free_in
-from . import active_set, restoration, schedule
-from .barrier import FIRST_WEIGHT, Barrier, pushed_inside
+from .._qp.working_set import at_limits
+from . import active_set, entry, restoration, schedule
+from .barrier import FIRST_WEIGHT
 from .filter import Measures
 from .newton import Correction
-from .restoration import SoftRows
 from .state import ACTIVE_SET, BARRIER, RESTORING, NewtonState
 from .step import NewtonStep
 from .units import Units
 
-# SQP steps are first tried below this weight, or so many eps, and again after each such
-# fall in it.
-_FINISH_WEIGHT, _FINISH_ROUNDING, _RETRY = 1e-8, 10, 1e-4
-# They are given up after this many that made no progress. Beside the barrier's iterate,
+# SQP steps are given up after so many with no progress. Beside the barrier's iterate,
 # one of this relative length shows at once that the working set is wrong.
 _IDLE_SQP_STEPS, _ASTRAY = 2, 0.3
 # Restoration takes over from a step this short, or one that would leave this share of
@@ -71,29 +67,6 @@ class Outcome(NamedTuple):
         return self.old.own.searches_in(phase)
 
 
-def first_finish(barrier: Barrier, units: Units) -> Scalar:
-    """With nothing to hold, the barrier's steps are those of SQP already."""
-    weight = max(_FINISH_WEIGHT, _FINISH_ROUNDING * epsilon(barrier.weight))
-    return jnp.where(jnp.any(barrier.present), weight * units.objective, 0)
-
-
-def with_cold_barrier(
-    problem: Problem, state: SLSQPState, x: Float[Array, " n"]
-) -> SLSQPState:
-    """With the barrier at a cold start beside `x`, in case SQP steps from there fail.
-    One with the tiny gaps of a solution would creep along the boundary."""
-    interior, units = pushed_inside(problem, x), state.own.units
-    barrier = Barrier.start(problem, interior, state.point.c, state.sizes, units)
-    multipliers = barrier.multipliers(problem, jnp.zeros_like(state.multipliers))
-    return with_own(
-        state,
-        barrier=barrier,
-        interior=interior,
-        interior_multipliers=multipliers,
-        pace=schedule.Pace.start(barrier.weight),
-    )
-
-
 def before_step(
     problem: Problem, state: SLSQPState
 ) -> tuple[SLSQPState, Float[Array, " n"]]:
@@ -105,7 +78,7 @@ def before_step(
         target = confirmation.perturbed(problem, state)
         side, rows = state.working_set
         working_set = PrimalDual(jnp.where(target == x, side, 0), rows)
-        new = _displaced(problem, state, target - x)
+        new = entry.displaced(problem, state, target - x)
         watch = active_set.Watch.begin(state.point.f)
         new = with_own(new, jump=jnp.array(True), watch=watch)
         return new.own, new.multipliers, working_set, target
@@ -135,7 +108,7 @@ def next_phase(
     suspects = _saddle_variables(problem, state, outcome, least)
     saddle = jnp.any(suspects) & concave & ~own.perturbed
     move = jnp.where(suspects, _PERTURBATION * state.sizes.x, 0)
-    beside = _displaced(problem, state, move * probe_vector(move))
+    beside = entry.displaced(problem, state, move * probe_vector(move))
     beside = with_own(beside, jump=jnp.array(True), perturbed=jnp.array(True))
     return select(saddle, beside, new), least & ~saddle
 
@@ -175,16 +148,15 @@ def _stabilised(problem: Problem, state: SLSQPState, outcome: Outcome) -> SLSQPS
 def _after_barrier(problem: Problem, state: SLSQPState, outcome: Outcome) -> SLSQPState:
     own: NewtonState = state.own
     barrier, found, moved = own.barrier, outcome.step.search, outcome.moved
-    short = outcome.step.length(outcome.old) <= outcome.test.short_step(barrier.weight)
+    length = outcome.step.length(outcome.old)
+    short = length <= outcome.test.short_step(barrier.weight)
     # Where there is no interior, as when an equality pins a variable to its bound, the
     # boundary cuts every step. Their shortness is then the only sign.
     converged = jnp.where(moved, short, outcome.optimality.feasible)
     violated, predicted = _is_violated(problem, state, outcome), outcome.step.predicted
     weight, pace, finish = schedule.next_weight(
-        problem, state, found.direction, predicted, converged, violated
+        problem, state, outcome.step, length, converged, violated
     )
-    # A smaller weight would only make a system that cannot be solved worse.
-    finish |= ~outcome.step.is_accurate() & (barrier.weight <= own.finish_at)
     units = _renewed_units(problem, state, outcome)
     fall = units.objective / own.units.objective
     lowered = jnp.minimum(weight, FIRST_WEIGHT * units.objective)
@@ -202,12 +174,14 @@ def _after_barrier(problem: Problem, state: SLSQPState, outcome: Outcome) -> SLS
         units=units,
         finish_at=fall * own.finish_at,
     )
-    new = select(moved & finish & (fall == 1), _begin_sqp(problem, new), new)
+    new = select(moved & finish & (fall == 1), entry.begin_sqp(problem, new), new)
     lost = _has_lost_objective(problem, state)
     creeps = pace.raised & (barrier.weight >= schedule.weight_limits(own.units)[1])
     # A step in far too small a unit of f says nothing of the constraints.
     blocked = (_is_blocked(problem, outcome) | lost | creeps) & violated & (fall <= 1)
-    return select(blocked, _begin_restoration(problem, state, found.start, lost), new)
+    return select(
+        blocked, entry.begin_restoration(problem, state, found.start, lost), new
+    )
 
 
 def _renewed_units(problem: Problem, state: SLSQPState, outcome: Outcome) -> Units:
@@ -242,28 +216,11 @@ def _has_lost_objective(problem: Problem, state: SLSQPState) -> Flag:
     return epsilon(cost) * cost > state.own.units.objective
 
 
-def _begin_sqp(problem: Problem, state: SLSQPState) -> SLSQPState:
-    weight = state.own.barrier.weight
-    return with_own(
-        _with_held_multipliers(problem, state),
-        phase=jnp.int32(ACTIVE_SET),
-        jump=jnp.array(True),
-        watch=active_set.Watch.begin(weight),
-        finish_at=_RETRY * weight,
-    )
-
-
-def _with_held_multipliers(problem: Problem, state: SLSQPState) -> SLSQPState:
-    signed = problem.is_equality | (state.multipliers > 0)
-    held = jnp.where(free_in(state.working_set).dual & signed, state.multipliers, 0)
-    return dataclasses.replace(state, multipliers=held)
-
-
 def _after_sqp(problem: Problem, state: SLSQPState, outcome: Outcome) -> SLSQPState:
     old, violation = outcome.old, problem.violation(state.point.c)
     price = max_abs(state.multipliers * violation) / state.own.units.objective
     far = old.confirmation.is_leaving & (price > _FAR)
-    state = select(far, with_cold_barrier(problem, state, state.point.x), state)
+    state = select(far, entry.with_cold_barrier(problem, state, state.point.x), state)
     own = state.own
     residual = active_set.residual(
         outcome.optimality.residual, violation, state.sizes, own.units
@@ -279,90 +236,13 @@ def _after_sqp(problem: Problem, state: SLSQPState, outcome: Outcome) -> SLSQPSt
     astray = outdated | (outcome.step.length(old) > _ASTRAY)
     give_up |= near & astray & outcome.searched_in(ACTIVE_SET)
     give_up |= active_set.is_inconsistent(old.multipliers, state.multipliers, own.units)
-    going_on = with_own(_with_held_multipliers(problem, state), watch=watch)
-    return select(give_up, _back_to_interior(state), going_on)
-
-
-def _back_to_interior(state: SLSQPState) -> SLSQPState:
-    return with_own(
-        dataclasses.replace(state, multipliers=state.own.interior_multipliers),
-        phase=jnp.int32(BARRIER),
-        jump=jnp.array(True),
-        correction=Correction.none(state.point.f),
-    )
-
-
-def _displaced(
-    problem: Problem, state: SLSQPState, move: Float[Array, " n"]
-) -> SLSQPState:
-    """Out of restoration, with the barrier's iterate moved as far as its gaps allow.
-    The weight stays until steps are cut short, as one far above the tiny gaps of a
-    solution would block the search."""
-    state = select(state.own.optimising, state, _end_restoration(problem, state))
-    own: NewtonState = state.own
-    barrier = own.barrier
-    gaps = jnp.where(barrier.present, barrier.gaps, jnp.inf)
-    lower, upper, slacks = barrier.split(gaps, problem)
-    move = jnp.clip(move, -lower / 2, upper / 2)
-    move = jnp.where(problem.lower < problem.upper, move, 0)
-    change = jnp.concatenate([move, -move, jnp.zeros_like(slacks)])
-    gaps = barrier.gaps + jnp.where(barrier.present, change, 0)
-    return with_own(
-        state,
-        barrier=dataclasses.replace(barrier, gaps=gaps),
-        interior=problem.project(own.interior + move),
-        filter=own.filter.emptied(jnp.array(True)),
-        correction=Correction.none(barrier.weight),
-        finish_at=first_finish(barrier, own.units),
-        pace=schedule.Pace.start(barrier.weight)._replace(raised=jnp.array(True)),
-    )
-
-
-def _mismatch(problem: Problem, state: SLSQPState) -> Float[Array, " m"]:
-    barrier = state.own.barrier
-    return barrier.mismatch(problem, state.point.c, barrier.gaps)
+    going_on = with_own(entry.with_held_multipliers(problem, state), watch=watch)
+    return select(give_up, entry.back_to_interior(state), going_on)
 
 
 def _is_violated(problem: Problem, state: SLSQPState, outcome: Outcome) -> Flag:
-    scaled = _mismatch(problem, state) / state.own.units.rows
+    scaled = state.own.mismatch(problem, state.point) / state.own.units.rows
     return max_abs(scaled) > outcome.test.tolerances(scaled)[1]
-
-
-def _recentred(
-    problem: Problem, state: SLSQPState, phase: int, weight: Scalar
-) -> SLSQPState:
-    """The multipliers and curvature of one phase say nothing about the other's."""
-    barrier = state.own.barrier.centred(weight)
-    multipliers = barrier.multipliers(problem, jnp.zeros_like(state.multipliers))
-    return with_own(
-        dataclasses.replace(state, multipliers=multipliers),
-        phase=jnp.int32(phase),
-        barrier=barrier,
-        interior_multipliers=multipliers,
-        correction=Correction.none(weight),
-    )
-
-
-def _begin_restoration(
-    problem: Problem, state: SLSQPState, start: Measures, fully: Flag
-) -> SLSQPState:
-    own: NewtonState = state.own
-    # A weight that was raised for the violation's sake is not needed afterwards.
-    later = jnp.minimum(own.barrier.weight, FIRST_WEIGHT * own.units.objective)
-    soft, weight = SoftRows.begin(_mismatch(problem, state), own.units, later, fully)
-    state = with_own(state, filter=own.filter.adding(start, jnp.array(True)))
-    gaps = soft.with_best_slacks(
-        problem, own.barrier.gaps, state.point.c, weight, own.units
-    )
-    state = with_own(state, barrier=dataclasses.replace(own.barrier, gaps=gaps))
-    return with_own(_recentred(problem, state, RESTORING, weight), restoration=soft)
-
-
-def _end_restoration(
-    problem: Problem, state: SLSQPState, forget: Flag | bool = True
-) -> SLSQPState:
-    state = with_own(state, filter=state.own.filter.emptied(jnp.asarray(forget)))
-    return _recentred(problem, state, BARRIER, state.own.restoration.weight)
 
 
 def _is_restored(problem: Problem, state: SLSQPState, outcome: Outcome) -> Flag:
@@ -370,7 +250,7 @@ def _is_restored(problem: Problem, state: SLSQPState, outcome: Outcome) -> Flag:
     soft, barrier, units = own.restoration, own.barrier, own.units
     value = barrier.value(problem, point.x, barrier.gaps, state.origin.typical)
     here = Measures(
-        jnp.sum(jnp.abs(_mismatch(problem, state)) / units.rows),
+        jnp.sum(jnp.abs(own.mismatch(problem, point)) / units.rows),
         (point.f + soft.weight * value) / units.objective,
     )
     admitted = own.filter.admits(here, jnp.zeros_like(value))
@@ -386,7 +266,7 @@ def _after_restoration(
     alpha = jnp.where(outcome.moved, found.trial.alpha, 0)
     weight = restoration.next_weight(barrier.weight, found.slope, alpha, own.units)
     going_on = with_own(state, barrier=dataclasses.replace(barrier, weight=weight))
-    back = _end_restoration(problem, state, ~_is_violated(problem, state, outcome))
+    back = entry.end_restoration(problem, state, ~_is_violated(problem, state, outcome))
     return select(_is_restored(problem, state, outcome), back, going_on)
 
 
@@ -394,7 +274,7 @@ def _is_least_violated(problem: Problem, state: SLSQPState, outcome: Outcome) ->
     """Whether restoration, with its barrier all but gone, can gain no more."""
     own, rtol = state.own, outcome.test.tolerances(state.point.x)[0]
     weight, unit = own.barrier.weight, own.units.objective
-    penalty = own.restoration.penalty(_mismatch(problem, state), own.units)
+    penalty = own.restoration.penalty(own.mismatch(problem, state.point), own.units)
     least = jnp.maximum(rtol**2, _PENALTY_ROUNDING * epsilon(weight)) * penalty
     # A damped step promises little wherever it starts.
     promise = -outcome.step.search.slope * unit

@@ -5,15 +5,15 @@ Otherwise the weight waits for its own problem to be solved, which converges fro
 start (Nocedal, Waechter and Waltz, 2009).
 """
 
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common.arrays import Count, Flag, Scalar, count, dot, epsilon, max_abs
+from .._common.arrays import Flag, Scalar, count, dot, epsilon, max_abs
 from .._driver.state import SLSQPState
 from .._problem.problem import Problem
-from .barrier import BarrierDirection
+from .state import Pace
+from .step import NewtonStep
 from .units import Units
 
 # As in Waechter and Biegler (2006), it falls to the lesser of a share and a power of
@@ -38,28 +38,11 @@ _CREEP, _GAIN_SHARE = 0.02, 0.2
 # That cost has no limit if the problem is infeasible, so the weight has one. Steps that
 # are still cut short there need restoration.
 _LARGEST = 100
-# The predictor is given up after so many steps that leave this share of the least
-# residual. The weight then starts from the third share of the mean product.
-_PATIENCE, _PROGRESS, _RESUMED = 5, 0.9, 0.8
-# Its steps show the working set once they are this short.
+# A step is stale if it leaves the first share of the least residual. When the predictor
+# is given up, the weight starts from the second share of the mean product.
+_PROGRESS, _RESUMED = 0.9, 0.8
+# The predictor's steps show the working set once they are this short.
 _NEAR = 3e-3
-
-
-class Pace(NamedTuple):
-    """The `least` KKT residual so far, the steps that have not lowered it, and whether
-    the last step `raised` the weight."""
-
-    least: Scalar
-    stale: Count
-    raised: Flag
-
-    @classmethod
-    def start(cls, like: Scalar) -> "Pace":
-        return cls(jnp.full_like(like, jnp.inf), jnp.int32(0), jnp.array(False))
-
-    @property
-    def is_adaptive(self) -> Flag:
-        return self.stale < _PATIENCE
 
 
 def weight_limits(units: Units) -> tuple[Scalar, Scalar]:
@@ -70,19 +53,19 @@ def weight_limits(units: Units) -> tuple[Scalar, Scalar]:
 def next_weight(
     problem: Problem,
     state: SLSQPState,
-    direction: BarrierDirection,
-    predicted: Flag,
+    step: NewtonStep,
+    length: Scalar,
     converged: Flag,
     violated: Flag,
 ) -> tuple[Scalar, Pace, Flag]:
-    """After a step along `direction`, whose weight may have been `predicted`. Newton's
-    method may have `converged` on the barrier problem as far as rounding allows, which
-    counts as solving it. The flag is whether SQP steps should now be tried."""
+    """After a `step` of that relative `length`. Newton's method may have `converged` on
+    the barrier problem as far as rounding allows, which counts as solving it. The flag
+    is whether SQP steps should now be tried."""
     own, last = state.own, state.own.pace
+    direction, predicted = step.search.direction, step.predicted
     barrier, unit = own.barrier, own.units.objective
-    mismatch = barrier.mismatch(problem, state.point.c, barrier.gaps)
+    mismatch = own.mismatch(problem, state.point)
     error = _error(problem, state, mismatch)
-    length = max_abs(direction.x / state.sizes.x)
     slope = dot(state.point.gradient, direction.x)
     # The boundary also cuts a step that is far too long, as a corrected one or one that
     # is longer than the variables tends to be. No weight would mend that.
@@ -108,7 +91,9 @@ def next_weight(
     weight = jnp.where(pace.raised, jnp.maximum(weight, needed), weight)
     near = (length <= _NEAR) & (error * unit <= _SOLVED * own.finish_at)
     solved = jnp.where(predicted, near, weight < barrier.weight)
-    return weight, pace, solved & (weight <= own.finish_at)
+    # A smaller weight would only make a system that cannot be solved worse.
+    unsolvable = ~step.is_accurate() & (barrier.weight <= own.finish_at)
+    return weight, pace, unsolvable | (solved & (weight <= own.finish_at))
 
 
 def _lowered(weight: Scalar, error: Scalar, converged: Flag) -> Scalar:

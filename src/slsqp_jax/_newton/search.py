@@ -109,7 +109,7 @@ class FilterLine(eqx.Module):
     ) -> Scalar:
         """What that `mismatch` costs in f, beyond the one at the start."""
         own, state = self.own, self.state
-        first = own.barrier.mismatch(self.problem, state.point.c, own.barrier.gaps)
+        first = own.mismatch(self.problem, state.point)
         multipliers = jnp.abs(state.multipliers + direction.multipliers)
         added = jnp.abs(mismatch) - jnp.abs(first)
         return dot(multipliers, added) / own.units.objective
@@ -172,7 +172,7 @@ def search(
     The step aims at those `products` of the gaps and their duals."""
     line, own = FilterLine(problem, state, config.armijo_c1), state.own
     point, barrier = state.point, own.barrier
-    mismatch = barrier.mismatch(problem, point.c, barrier.gaps)
+    mismatch = own.mismatch(problem, point)
     start = line.measures(point.x, point.f, mismatch, barrier.gaps)
 
     # Negative curvature sends many variables to their bounds. Each would cut a step.

@@ -1,5 +1,7 @@
 """What Newton's method keeps in `SLSQPState.own`."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -7,16 +9,35 @@ from jaxtyping import Array, Float
 from .._common.arrays import Count, Flag, Scalar
 from .._globalisation.stabilisation import Stabilisation
 from .._linalg.sparse import SparseSymmetric
+from .._problem.problem import Point, Problem
 from .active_set import Watch
 from .barrier import Barrier
 from .filter import Filter
 from .newton import Correction
 from .restoration import SoftRows
-from .schedule import Pace
 from .units import Units
 
 # What a step is: the barrier's on f, the barrier's on the violation, or SQP's.
 BARRIER, RESTORING, ACTIVE_SET = range(3)
+# The predictor is given up after so many stale steps.
+_PATIENCE = 5
+
+
+class Pace(NamedTuple):
+    """The `least` KKT residual so far, the steps that have not lowered it, and whether
+    the last step `raised` the weight."""
+
+    least: Scalar
+    stale: Count
+    raised: Flag
+
+    @classmethod
+    def start(cls, like: Scalar) -> "Pace":
+        return cls(jnp.full_like(like, jnp.inf), jnp.int32(0), jnp.array(False))
+
+    @property
+    def is_adaptive(self) -> Flag:
+        return self.stale < _PATIENCE
 
 
 class NewtonState(eqx.Module):
@@ -64,6 +85,10 @@ class NewtonState(eqx.Module):
     def may_end(self) -> Flag:
         """Whether the barrier no longer keeps the next point from being a solution."""
         return (self.phase == ACTIVE_SET) | ~jnp.any(self.barrier.present)
+
+    def mismatch(self, problem: Problem, point: Point) -> Float[Array, " m"]:
+        """The constraints at `point`, less the barrier's slacks."""
+        return self.barrier.mismatch(problem, point.c, self.barrier.gaps)
 
     def searches_in(self, phase: int) -> Flag:
         return ~self.jump & (self.phase == phase)
