@@ -21,9 +21,9 @@ _NEWTON_STEP, _NEWTON_UNKNOWN, _NEWTON_ENTRY = 1e-4, 5e-7, 3e-8
 _PIVOTS = 3
 # A gradient is about this share of the work in a product with the Hessian.
 _GRADIENT_SHARE = 0.5
-# Products are taken in groups whose arrays have about this many elements in all, and so
-# stay in the cache; but at least enough to fill a vector register.
-_CACHED, _LEAST_GROUP = 2**20, 8
+# Products are taken in groups whose arrays have about this many elements in all. XLA
+# fuses most away, and the rest stay in the cache. The least group fills a register.
+_CACHED, _LEAST_GROUP = 2**23, 8
 
 
 def _together(work: Work) -> float:
