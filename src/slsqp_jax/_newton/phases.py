@@ -12,7 +12,7 @@
 | `BARRIER` | A first saddle in variables that never moved | A jump beside it |
 | Any | The driver's call for a second descent | A jump to where that starts |
 
-The phase is not known while tracing, so every row is computed, and one is selected.
+The phase is not known while tracing, so the rows are computed, and one is selected.
 """
 
 import dataclasses
@@ -100,11 +100,16 @@ def next_phase(
         state = _stabilised(problem, state, outcome)
     own: NewtonState = state.own
     new = select(own.phase == ACTIVE_SET, _after_sqp(problem, state, outcome), state)
-    for phase, after in ((BARRIER, _after_barrier), (RESTORING, _after_restoration)):
-        new = select(outcome.searched_in(phase), after(problem, state, outcome), new)
+    inside = _after_barrier(problem, state, outcome)
+    new = select(outcome.searched_in(BARRIER), inside, new)
+    # Restoration is rare, and its tests take the logarithm of every gap.
+    restoring, no = outcome.searched_in(RESTORING), jnp.array(False)
+    restored, least = only_if(
+        restoring, lambda: _restoration_ends(problem, state, outcome), (no, no)
+    )
+    new = select(restoring, _after_restoration(problem, state, outcome, restored), new)
 
     # A correction slows the steps towards a saddle, so their end is not waited for.
-    least = _is_least_violated(problem, state, outcome)
     suspects = _saddle_variables(problem, state, outcome, least)
     saddle = jnp.any(suspects) & concave & ~own.perturbed
     move = jnp.where(suspects, _PERTURBATION * state.sizes.x, 0)
@@ -245,6 +250,14 @@ def _is_violated(problem: Problem, state: SLSQPState, outcome: Outcome) -> Flag:
     return max_abs(scaled) > outcome.test.tolerances(scaled)[1]
 
 
+def _restoration_ends(
+    problem: Problem, state: SLSQPState, outcome: Outcome
+) -> tuple[Flag, Flag]:
+    """Whether it has succeeded, and whether it has failed for good."""
+    restored = _is_restored(problem, state, outcome)
+    return restored, _is_least_violated(problem, state, outcome) & ~restored
+
+
 def _is_restored(problem: Problem, state: SLSQPState, outcome: Outcome) -> Flag:
     own, point = state.own, state.point
     soft, barrier, units = own.restoration, own.barrier, own.units
@@ -259,7 +272,7 @@ def _is_restored(problem: Problem, state: SLSQPState, outcome: Outcome) -> Flag:
 
 
 def _after_restoration(
-    problem: Problem, state: SLSQPState, outcome: Outcome
+    problem: Problem, state: SLSQPState, outcome: Outcome, restored: Flag
 ) -> SLSQPState:
     own: NewtonState = state.own
     barrier, found = own.barrier, outcome.step.search
@@ -267,7 +280,7 @@ def _after_restoration(
     weight = restoration.next_weight(barrier.weight, found.slope, alpha, own.units)
     going_on = with_own(state, barrier=dataclasses.replace(barrier, weight=weight))
     back = entry.end_restoration(problem, state, ~_is_violated(problem, state, outcome))
-    return select(_is_restored(problem, state, outcome), back, going_on)
+    return select(restored, back, going_on)
 
 
 def _is_least_violated(problem: Problem, state: SLSQPState, outcome: Outcome) -> Flag:
@@ -279,8 +292,5 @@ def _is_least_violated(problem: Problem, state: SLSQPState, outcome: Outcome) ->
     # A damped step promises little wherever it starts.
     promise = -outcome.step.search.slope * unit
     ended = promise <= jnp.where(outcome.moved, least, rtol * penalty)
-    ended &= (outcome.step.correction.first == 0) & (
-        weight <= jnp.minimum(least, rtol**2 * unit)
-    )
-    restored = _is_restored(problem, state, outcome)
-    return outcome.searched_in(RESTORING) & ended & ~restored
+    ended &= outcome.step.correction.first == 0
+    return ended & (weight <= jnp.minimum(least, rtol**2 * unit))

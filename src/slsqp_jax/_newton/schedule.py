@@ -5,7 +5,6 @@ Otherwise the weight waits for its own problem to be solved, which converges fro
 start (Nocedal, Waechter and Waltz, 2009).
 """
 
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
