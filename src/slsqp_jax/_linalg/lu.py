@@ -1,5 +1,7 @@
 """The LU factorisation of a small dense matrix, with partial pivoting."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -41,8 +43,13 @@ def _factor(matrix: Matrix) -> tuple[Matrix, Int[Array, " k"]]:
     factors, swaps, permutation = jax.lax.linalg.lu(matrix)
     if not 0 < len(matrix) <= SHORT:
         return factors, permutation
+    # A kernel keeps all that it is given, so a branch that named `permutation` would
+    # make JAX's loop run on a CPU too.
+    usual = functools.partial(
+        jax.lax.linalg.lu_pivots_to_permutation, permutation_size=len(matrix)
+    )
     return factors, jax.lax.platform_dependent(
-        cpu=lambda: _permutation_of(swaps), default=lambda: permutation
+        swaps, cpu=_permutation_of, default=usual
     )
 
 
