@@ -64,6 +64,13 @@ def test_a_batched_factorisation_is_square():
     assert shapes == [(8, 22, 22)] * 2
 
 
+def test_a_small_factorisation_leaves_out_jaxs_loop_over_the_pivots():
+    found = traced(20, **CONSTRAINTS)
+    permutations = [e.outvars[2] for e in found if e.primitive.name == "lu"]
+    assert permutations
+    assert not any(v is p for e in found for v in e.invars for p in permutations)
+
+
 def test_a_tiny_solve_can_be_a_single_kernel():
     """XLA will not compile a loop as one kernel if it holds any of these."""
     names = {e.primitive.name for e in traced(4, **CONSTRAINTS)}
