@@ -5,11 +5,13 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pytest
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_allclose
 
+from slsqp_jax import SLSQP, Bounds
 from slsqp_jax._common.control import only_if
 from slsqp_jax._kernels import safety
 from slsqp_jax._kernels.call import in_kernels
@@ -154,6 +156,17 @@ def test_nested_batches_and_derivatives_agree(fn):
 
     found = jax.jit(lambda: transformed(lambda *a: in_kernels(lambda: fn(*a))))()
     agree(found, jax.jit(lambda: transformed(fn))())
+
+
+@pytest.mark.parametrize("n", [4, 20])
+def test_a_batch_of_small_solves_runs_in_kernels(n):
+    """One unknown operation, in any platform's branch, would double its compilation."""
+    solver = SLSQP(eq_constraint_fn=lambda x, _: x @ x - 1, bounds=Bounds(0, 1))
+
+    def solve(x0):
+        return optx.minimise(lambda x, _: x[0], solver, x0, throw=False).value
+
+    assert "small_call" in jax.jit(jax.vmap(solve)).lower(np.ones((8, n))).as_text()
 
 
 def test_other_platforms_and_a_refusal_get_no_kernel(monkeypatch):

@@ -27,6 +27,8 @@ _LONGEST, _PIECE, _LONG = 300, 2000, 7
 _SHORT_VECTOR = 48
 # Fewer operations than this would have been fused into one anyway.
 _SHORTEST = 8
+# The parts of an LU factorisation, with that in its branch for other platforms.
+_FACTORISING = ("lu", "lu_pivots_to_permutation")
 
 
 class Survey(NamedTuple):
@@ -92,7 +94,7 @@ class Partition:
 
     def _survey_of(self, eqn: JaxprEqn) -> Survey:
         if not is_safe(eqn):
-            small = eqn.primitive.name == "lu" and elements(eqn) <= LARGE
+            small = eqn.primitive.name in _FACTORISING and elements(eqn) <= LARGE
             return Survey(1, safe=False, known=small)
         if eqn.primitive.name not in CALLING:
             return Survey(1, int(elements(eqn) > _SHORT_VECTOR))
